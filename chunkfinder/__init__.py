@@ -1,0 +1,1 @@
+"""Find and measure sources in spectral-line cubes far larger than memory."""

@@ -1,0 +1,1 @@
+"""The typed settings, and readers of YAML, Duchamp and SoFiA files."""

@@ -1,0 +1,1 @@
+"""Readers, the zarr store, coordinates, beams and the simulator."""

@@ -1,0 +1,1 @@
+"""From marked voxels to run-length objects: search, merge, grow, reject."""

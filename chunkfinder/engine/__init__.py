@@ -1,0 +1,1 @@
+"""Blocks, the memory plan, execution on dask, and checkpoints."""

@@ -1,0 +1,1 @@
+"""Everything done to the voxels before the threshold."""

@@ -1,0 +1,1 @@
+"""Positions, fluxes, widths, shapes, flags and reliability."""

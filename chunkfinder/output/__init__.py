@@ -1,0 +1,1 @@
+"""Catalogues, masks, regions, cubelets, plots and the report."""

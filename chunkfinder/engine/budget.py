@@ -1,0 +1,139 @@
+"""The memory plan: from what a task needs to a block shape and a number of tasks at once."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from chunkfinder.engine.blocks import NO_AXES, Axes, Box, Grid, Shape, triple
+from chunkfinder.errors import InputError
+
+MIB = 1 << 20
+
+# Large enough that halos and Python's overhead are small, small enough to share out evenly.
+BLOCK_VOXELS = 1 << 23
+# Rather than go below this, run fewer tasks at once.
+_SMALLEST_BLOCK_VOXELS = 1 << 16
+# Rows are contiguous on disk and in the kernels' inner loops, so x is cut last.
+_ASPECT: Shape = (1, 1, 8)
+_FEWEST_TASKS, _MOST_TASKS = 16, 4096
+
+
+def format_bytes(count: float) -> str:
+    for unit in ("B", "KiB", "MiB", "GiB"):
+        if count < 1024:
+            return f"{count:.4g} {unit}"
+        count /= 1024
+    return f"{count:.4g} TiB"
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One round of tasks, and what it costs. `chunkfinder plan` prints these."""
+
+    name: str
+    grid: Grid
+    most_tasks: int
+    concurrency: int
+    need: int  # bytes for one task
+    peak: int  # projected bytes for the whole process tree
+    passes: float = 1.0  # reads of a cube's worth of voxels
+    scratch_bytes: int = 0
+    output_bytes: int = 0
+    files: int = 0
+
+    @property
+    def tasks(self) -> Grid:
+        """One block of this grid for each task."""
+        return self.grid.coarsened(self.most_tasks)
+
+    @property
+    def batches(self) -> list[Grid]:
+        """The blocks of each task. They depend on the grid alone, not on the workers."""
+        return self.grid.batches(self.most_tasks)
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The memory and workers that a run may use."""
+
+    limit: int  # compute.memory
+    overhead: int  # interpreters, libraries and the compiler, before any voxel is read
+    workers: int
+    block: Shape | None = None  # compute.block
+    shared: bool = True  # tasks run in the driver's process, and can see its arrays
+
+    @property
+    def usable(self) -> int:
+        return self.limit - self.overhead
+
+    @property
+    def for_driver(self) -> int:
+        """The most that the driver may hold: sources, the catalogue, cubes kept in memory."""
+        return max(self.usable // 2, 0)
+
+    def stage(
+        self,
+        name: str,
+        shape: Shape,
+        need: Callable[[Shape], int],
+        *,
+        whole: Axes = NO_AXES,
+        align: Shape = (1, 1, 1),
+        voxels: int = BLOCK_VOXELS,
+        task_voxels: int = 1 << 22,
+        held: int = 0,
+        passes: float = 1.0,
+        scratch_bytes: int = 0,
+        output_bytes: int = 0,
+        files: int = 0,
+    ) -> Stage:
+        """Plan a stage over a cube of this shape, or refuse if one task cannot fit.
+
+        `need` gives the peak bytes of a task for a block shape, and `held` those that the driver
+        holds meanwhile. Blocks span the `whole` axes, hold at most `voxels`, and are multiples of
+        `align` where they can be. Blocks are batched into tasks of about `task_voxels` or more.
+        """
+        room = self.usable - held
+        if self.block is None:
+            block = _plan_block(shape, need, room // self.workers, whole, align, voxels)
+        else:
+            sizes = zip(self.block, shape, whole, strict=True)
+            block = triple(n if spans else min(b, n) for b, n, spans in sizes)
+        each = need(block)
+        if each > room:
+            raise InputError(self._too_small(name, block, each, held))
+        grid = Grid(Box.of(shape), block)
+        most = min(max(math.prod(shape) // task_voxels, _FEWEST_TASKS), _MOST_TASKS)
+        concurrency = max(min(self.workers, room // max(each, 1)), 1)
+        peak = self.overhead + held + concurrency * each
+        return Stage(
+            name, grid, most, concurrency, each, peak, passes, scratch_bytes, output_bytes, files
+        )
+
+    def _too_small(self, name: str, block: Shape, each: int, held: int) -> str:
+        enough = -(-(self.overhead + max(held + each, 2 * each if held else 0)) // MIB)
+        return (
+            f"compute.memory is {format_bytes(self.limit)}, too little for the stage '{name}': "
+            f"a block of {list(block)} needs {format_bytes(each)} beside "
+            f"{format_bytes(self.overhead + held)} for the program. "
+            f"Set compute.memory to {enough} MiB or more"
+            + (", or make compute.block smaller." if self.block else ".")
+        )
+
+
+def _plan_block(
+    shape: Shape, need: Callable[[Shape], int], room: int, whole: Axes, align: Shape, voxels: int
+) -> Shape:
+    block = shape
+    while math.prod(block) > voxels or need(block) > room:
+        axes = [a for a in range(3) if not whole[a] and block[a] > 1]
+        if not axes or math.prod(block) <= min(voxels, _SMALLEST_BLOCK_VOXELS):
+            break
+        axes = [a for a in axes if block[a] > align[a]] or axes
+        axis = max(axes, key=lambda a: block[a] / _ASPECT[a])
+        step = align[axis] if block[axis] > align[axis] else 1
+        half = -(-block[axis] // (2 * step)) * step
+        block = triple(half if a == axis else b for a, b in enumerate(block))
+    return block

@@ -1,0 +1,34 @@
+import itertools
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from chunkfinder.engine.budget import Budget
+from chunkfinder.engine.engine import Engine
+from chunkfinder.engine.scratch import Scratch
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def make_engine(tmp_path):
+    """Make engines on threads. Each has a scratch directory of its own, unless given one.
+
+    All of `memory` is there for voxels: none is set aside for the program.
+    """
+    numbers = itertools.count()
+
+    def make(block=None, memory=1 << 30, workers=2, scratch=None, shared=True):
+        block = None if block is None else tuple(block)
+        budget = Budget(memory, 0, workers, block, shared)
+        return Engine(budget, Scratch(scratch or tmp_path / f"scratch{next(numbers)}"))
+
+    return make

@@ -1,0 +1,94 @@
+"""All the settings of a search. Every kind of settings file becomes one `Settings`."""
+
+from typing import Self
+
+from pydantic import model_validator
+
+from chunkfinder.config.compute_settings import ComputeSettings
+from chunkfinder.config.input_settings import (
+    BaselineSettings,
+    ContinuumSettings,
+    FlagSettings,
+    InputSettings,
+    NoiseSettings,
+    RippleSettings,
+    ScaleNoiseSettings,
+)
+from chunkfinder.config.output_settings import (
+    DuchampOutputSettings,
+    MeasureSettings,
+    OutputSettings,
+    SofiaOutputSettings,
+)
+from chunkfinder.config.search_settings import (
+    ExtraThresholdSettings,
+    FilterSettings,
+    GaussianSettings,
+    GrowSettings,
+    HanningSettings,
+    MergeSettings,
+    RejectSettings,
+    ReliabilitySettings,
+    SmoothAndClipSettings,
+    StatisticsSettings,
+    ThresholdSettings,
+    WaveletSettings,
+)
+from chunkfinder.config.section import Section, setting, subsection
+
+__all__ = [
+    "BaselineSettings", "ComputeSettings", "ContinuumSettings", "DuchampOutputSettings",
+    "ExtraThresholdSettings", "FilterSettings", "FlagSettings", "GaussianSettings", "GrowSettings",
+    "HanningSettings", "InputSettings", "MeasureSettings", "MergeSettings", "NoiseSettings",
+    "OutputSettings", "RejectSettings", "ReliabilitySettings", "RippleSettings",
+    "ScaleNoiseSettings", "Settings", "SmoothAndClipSettings", "SofiaOutputSettings",
+    "StatisticsSettings", "ThresholdSettings", "WaveletSettings",
+]  # fmt: skip
+
+
+class Settings(Section):
+    """The sections, in the order in which a search uses them. One that is None is switched off."""
+
+    input: InputSettings = subsection(InputSettings, "The cube and the part of it to search.")
+    flag: FlagSettings = subsection(FlagSettings, "Parts of the cube to blank.")
+    continuum: ContinuumSettings | None = setting(None, "Subtract continuum from each spectrum.")
+    scale_noise: ScaleNoiseSettings | None = setting(None, "Divide by the varying noise.")
+    ripple: RippleSettings | None = setting(None, "Subtract a smooth background.")
+    baseline: BaselineSettings | None = setting(
+        None, "Subtract each spectrum's baseline for the search. Fluxes still include it."
+    )
+    filter: FilterSettings | None = setting(
+        None, "Bring out faint sources before the threshold.", discriminator="method"
+    )
+    statistics: StatisticsSettings = subsection(StatisticsSettings, "How the noise is measured.")
+    threshold: ThresholdSettings = subsection(
+        ThresholdSettings, "The detection level: one of snr, flux and fdr."
+    )
+    grow: GrowSettings | None = setting(None, "Extend sources to a lower level: snr or flux.")
+    merge: MergeSettings = subsection(MergeSettings, "Which voxels belong to the same source.")
+    reject: RejectSettings = subsection(RejectSettings, "Inclusive limits on the sources kept.")
+    reliability: ReliabilitySettings | None = setting(
+        None, "Search both signs, and keep the sources that are unlike the negative ones."
+    )
+    measure: MeasureSettings = subsection(MeasureSettings, "Positions, names and order.")
+    output: OutputSettings = subsection(OutputSettings, "What is written, and where.")
+    compute: ComputeSettings = subsection(
+        ComputeSettings, "Memory, cores and scheduler. None of these changes the results."
+    )
+
+    @model_validator(mode="after")
+    def _check_combination(self) -> Self:
+        clips = isinstance(self.filter, SmoothAndClipSettings)
+        conflicts = {
+            "smooth_and_clip clips at threshold.snr: give that in place of threshold.flux or "
+            "threshold.fdr": clips and self.threshold.snr is None,
+            "smooth_and_clip cannot be used with grow: set grow to none": clips and self.grow,
+            "input.filtered needs the hanning, gaussian or wavelet filter that made it: set "
+            "filter.method": self.input.filtered and (clips or self.filter is None),
+            "reliability needs the negative detections: set merge.positive_only to false": self.reliability
+            and self.merge.positive_only,
+        }
+        for message, found in conflicts.items():
+            if found:
+                raise ValueError(message)
+        return self

@@ -1,0 +1,57 @@
+import itertools
+
+import numpy as np
+import pytest
+import survey_reference as reference
+from hypothesis import given
+from hypothesis import strategies as st
+
+from chunkfinder.config.settings import NoiseSettings
+from chunkfinder.cube.volume import ArrayVolume
+from chunkfinder.statistics import noise, sampled
+
+ESTIMATORS = list(itertools.product(["mad", "std", "gauss"], ["negative", "positive", "full"]))
+
+
+@given(
+    block=st.tuples(*[st.integers(4, 30)] * 3),
+    estimator=st.sampled_from(ESTIMATORS),
+    target=st.sampled_from([500, 1000, 1111, 1500, 10**6]),
+)
+def test_sample_follows_the_cubes_order(make_engine, monkeypatch, block, estimator, target):
+    monkeypatch.setattr(sampled, "_TARGET", target)
+    cube = reference.noisy_cube((20, 25, 18)) - np.float32(0.1)
+    stride = {500: 17, 1000: 9, 1111: 8, 1500: 6, 10**6: 1}[target]
+    settings = NoiseSettings(statistic=estimator[0], flux_range=estimator[1])
+    found = sampled.sampled_noise(ArrayVolume(cube), settings, make_engine(block))
+    assert found == pytest.approx(reference.noise(cube, *estimator, stride), 1e-11, nan_ok=True)
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("offset", [-0.3, 0.3])
+def test_a_list_in_parts_gives_the_same_bits(monkeypatch, estimator, offset):
+    values = reference.noisy_cube((1, 60, 50)).ravel() + np.float32(offset)
+    whole = noise.list_noise(lambda: [values], values.size, *estimator)
+    assert whole == pytest.approx(reference.noise(values, *estimator), 1e-11)
+    monkeypatch.setattr(noise, "_HELD", 10)
+    parts = np.split(values, [1, 700, 2100])[::-1]
+    assert noise.list_noise(lambda: parts, values.size, *estimator) == whole
+    assert noise.list_spread(lambda: parts, values.size) == reference.spread(values)
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_windows_leave_out_blanks(estimator):
+    cube = reference.noisy_cube((12, 20, 21), blank=0.2)
+    cube[:3, :4] = np.nan
+    windows = np.array([[0, 12, 0, 20, 0, 21], [1, 9, 2, 19, 5, 20], [0, 3, 0, 4, 0, 9]])
+    lists = [cube[a:b, c:d, e:f] for a, b, c, d, e, f in windows[:2]]
+    expected = [reference.noise(v[~np.isnan(v)], *estimator) for v in lists] + [np.nan]
+    np.testing.assert_allclose(noise.window_statistic(cube, windows, *estimator, 10), expected)
+
+
+@pytest.mark.parametrize("statistic", ["mad", "std", "gauss"])
+@pytest.mark.parametrize("value", [np.nan, 0, 1])
+def test_no_negative_voxels_give_no_noise(make_engine, statistic, value):
+    volume = ArrayVolume(np.full((3, 4, 5), value, np.float32))
+    settings = NoiseSettings(statistic=statistic)
+    assert np.isnan(sampled.sampled_noise(volume, settings, make_engine()))

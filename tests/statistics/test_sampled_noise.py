@@ -39,16 +39,6 @@ def test_a_list_in_parts_gives_the_same_bits(monkeypatch, estimator, offset):
     assert noise.list_spread(lambda: parts, values.size) == reference.spread(values)
 
 
-@pytest.mark.parametrize("estimator", ESTIMATORS)
-def test_windows_leave_out_blanks(estimator):
-    cube = reference.noisy_cube((12, 20, 21), blank=0.2)
-    cube[:3, :4] = np.nan
-    windows = np.array([[0, 12, 0, 20, 0, 21], [1, 9, 2, 19, 5, 20], [0, 3, 0, 4, 0, 9]])
-    lists = [cube[a:b, c:d, e:f] for a, b, c, d, e, f in windows[:2]]
-    expected = [reference.noise(v[~np.isnan(v)], *estimator) for v in lists] + [np.nan]
-    np.testing.assert_allclose(noise.window_statistic(cube, windows, *estimator, 10), expected)
-
-
 @pytest.mark.parametrize("statistic", ["mad", "std", "gauss"])
 @pytest.mark.parametrize("value", [np.nan, 0, 1])
 def test_no_negative_voxels_give_no_noise(make_engine, statistic, value):

@@ -1,0 +1,193 @@
+"""Computing a Volume once, into a zarr store in scratch or into memory."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chunkfinder.cube.counts import TALLY_BYTES, Counts, Tally
+from chunkfinder.cube.shards import CHUNK, ShardedArray, choose_chunk
+from chunkfinder.cube.stored import StoredVolume, open_store, seal, unseal
+from chunkfinder.cube.volume import ArrayVolume, Volume, Voxels, voxel_bytes
+from chunkfinder.engine import records
+from chunkfinder.engine.blocks import Box, Grid, Shape, triple
+from chunkfinder.engine.budget import BLOCK_VOXELS, Budget, Stage
+from chunkfinder.engine.engine import Engine
+from chunkfinder.errors import InputError
+
+_STORE = "voxels.zarr"
+_SHARD_VOXELS = 1 << 23
+
+
+class _Written(NamedTuple):
+    size: int
+    counts: Counts
+
+
+def fits_in_memory(shape: Shape, copies: float, budget: Budget) -> bool:
+    """Whether the driver can hold this many float32 cubes where its tasks can see them."""
+    return budget.shared and copies * voxel_bytes(shape) <= budget.for_driver
+
+
+def keep(
+    volume: Volume,
+    engine: Engine,
+    name: str,
+    *,
+    in_memory: bool = False,
+    bits: bool = False,
+    held: int = 0,
+    voxels: int = BLOCK_VOXELS,
+    cube: dict[str, Any] | None = None,
+) -> Volume:
+    """The same voxels under the same key, computed once, with their counts.
+
+    A store is resumed shard by shard and reused by later runs. With `bits`, voxels are 0 or 1 and
+    take one bit each. `held` is what the driver holds besides, `voxels` the largest block, and
+    `cube` the description that lets the store serve as an input.
+    """
+    plan = partial(_stage, volume, name=name, in_memory=in_memory, bits=bits, held=held)
+    stage = plan(engine.budget, voxels=voxels)
+    if in_memory:
+        return _keep_in_memory(volume, stage, engine)
+    folder = engine.scratch.folder(name, volume.key)
+    with contextlib.suppress(InputError):
+        stored = open_store(folder / _STORE)
+        return StoredVolume(stored.array, volume.shape, volume.key, stored.counts())
+    # Shards of two layouts must not mix, so go on with the earlier blocks or start afresh.
+    try:
+        stage = plan(replace(engine.budget, block=records.load(folder / "block")), voxels=voxels)
+    except (records.Damaged, InputError):
+        engine.scratch.free(folder)
+        records.save(engine.scratch.folder(name, volume.key) / "block", stage.grid.block)
+    array = _layout(folder / _STORE, stage, bits)
+    array.path.mkdir(exist_ok=True)
+    unseal(array.path)
+    for unfinished in array.path.glob(".*.part"):
+        unfinished.unlink()
+    tally = Tally()
+    engine.run(
+        stage,
+        partial(_write_shard, volume, array),
+        lambda _, written: tally.add(written.counts),
+        key=volume.key,
+        kind=_Written,
+        valid=lambda batch, written: records.has_size(
+            array.file_of(_as_stored(batch.box, bits)), written.size
+        ),
+    )
+    counts = tally.counts()
+    seal(array, volume, counts, cube or {})
+    return StoredVolume(array, volume.shape, volume.key, None if bits else counts)
+
+
+def plan_keep(
+    volume: Volume,
+    budget: Budget,
+    name: str,
+    *,
+    in_memory: bool = False,
+    bits: bool = False,
+    held: int = 0,
+    voxels: int = BLOCK_VOXELS,
+) -> tuple[list[Stage], Volume]:
+    """The stage of `keep`, and a stand-in for its result."""
+    stage = _stage(volume, budget, name, in_memory, bits, held, voxels)
+    counts = None if bits else Tally().counts()
+    return [stage], StoredVolume(_layout(Path(), stage, bits), volume.shape, "planned", counts)
+
+
+def release(kept: Volume, engine: Engine) -> None:
+    """Free the scratch space of what `keep` returned."""
+    if isinstance(kept, StoredVolume):
+        engine.scratch.free(kept.array.path.parent)
+
+
+def _stage(
+    volume: Volume, budget: Budget, name: str, in_memory: bool, bits: bool, held: int, voxels: int
+) -> Stage:
+    def need(block: Shape) -> int:
+        packing = 2 * math.prod(block) if bits else 0
+        return volume.need(block) + packing + TALLY_BYTES
+
+    align = triple(map(max, CHUNK, volume.align))
+    plan = partial(
+        Budget.stage,
+        name=name,
+        shape=volume.shape,
+        need=need,
+        whole=volume.whole,
+        align=align,
+        voxels=voxels,
+        task_voxels=_SHARD_VOXELS,
+        held=held + (voxel_bytes(volume.shape) if in_memory else 0),
+    )
+    stage = plan(budget)
+    if in_memory:
+        return stage
+    nz, ny, nx = stage.grid.block
+    if bits and nx < volume.shape[2] and nx % 8:
+        stage = plan(replace(budget, block=(nz, ny, -(-nx // 8) * 8)))
+    array = _layout(Path(), stage, bits)
+    padded = triple(-(-n // c) * c for n, c in zip(array.shape, array.chunk, strict=True))
+    size = math.prod(padded) if bits else voxel_bytes(padded)
+    return replace(stage, scratch_bytes=size, files=len(stage.tasks) + 4)
+
+
+def _layout(path: Path, stage: Stage, bits: bool) -> ShardedArray:
+    """One shard for each task, and whole chunks in each block."""
+    shape, block, task = (
+        _as_stored(Box.of(extent).overlap(stage.grid.box), bits).shape
+        for extent in (stage.grid.box.shape, stage.grid.block, stage.tasks.block)
+    )
+    chunk = choose_chunk(shape, block)
+    shard = triple(-(-n // c) * c for n, c in zip(task, chunk, strict=True))
+    return ShardedArray(path, shape, shard, chunk, "uint8" if bits else "float32")
+
+
+def _as_stored(box: Box, bits: bool) -> Box:
+    (z0, y0, x0), (z1, y1, x1) = box
+    return Box((z0, y0, x0 // 8), (z1, y1, -(-x1 // 8))) if bits else box
+
+
+def _write_shard(volume: Volume, array: ShardedArray, batch: Grid) -> _Written:
+    bits = array.dtype == "uint8"
+    tally = Tally()
+
+    def compute(box: Box) -> NDArray[Any]:
+        voxels = volume.read(box)
+        if bits:
+            return np.packbits(voxels > 0, axis=2)
+        tally.add_voxels(voxels)
+        return voxels
+
+    def blocks() -> Iterator[tuple[Box, NDArray[Any]]]:
+        for box in batch:
+            yield _as_stored(box, bits), compute(box)
+
+    size = array.write_shard(_as_stored(batch.box, bits), blocks())
+    return _Written(size, tally.counts())
+
+
+def _keep_in_memory(volume: Volume, stage: Stage, engine: Engine) -> Volume:
+    array = np.empty(volume.shape, np.float32)
+    tally = Tally()
+    engine.run(stage, partial(_fill, volume, array), lambda _, counts: tally.add(counts))
+    return ArrayVolume(array, volume.key, tally.counts())
+
+
+def _fill(volume: Volume, array: Voxels, batch: Grid) -> Counts:
+    tally = Tally()
+    for box in batch:
+        array[box.slices] = voxels = volume.read(box)
+        tally.add_voxels(voxels)
+        del voxels
+    return tally.counts()

@@ -1,12 +1,14 @@
 """Settings for what is measured and which files are written."""
 
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Literal, get_args
+from typing import Annotated, Any, Literal, get_args
 
 from pydantic import AfterValidator, Field
 
 from chunkfinder.config.section import Section, setting
-from chunkfinder.config.values import Count, FilePath, Integer, Length, Listed, Real, Text
+from chunkfinder.config.values import Count, FilePath, Integer, Length, Listed, Real, Text, as_path
 
 SortKey = Literal[
     "x", "y", "z", "longitude", "latitude", "spectral", "w50", "flux_integrated", "flux_peak",
@@ -19,7 +21,7 @@ Product = Literal[
 DuchampFile = Literal[
     "results", "header", "votable", "karma", "ds9", "casa", "text_spectra", "mask", "moment_map",
     "moment_mask", "baseline", "smooth", "recon", "resid", "spectra_plot", "detection_plot",
-    "moment_plot",
+    "moment_plot", "log", "binary_catalogue",
 ]  # fmt: skip
 SofiaFile = Literal[
     "cat_ascii", "cat_xml", "mask", "mask_2d", "raw_mask", "filtered", "noise", "moments",
@@ -60,7 +62,9 @@ class MeasureSettings(Section):
 class DuchampOutputSettings(Section):
     """Duchamp's output files. A Duchamp parameter file fills this in."""
 
-    files: dict[DuchampFile, FilePath] = setting({}, "The path of each file to write, by its kind.")
+    files: dict[DuchampFile, FilePath] = setting(
+        {}, "The file to write for each kind, relative to output.directory."
+    )
     mask_ids: bool = setting(False, "The mask holds each source's number, not 1.")
     precision_flux: Decimals = setting(3, "Decimals of fluxes in the results table.")
     precision_velocity: Decimals = setting(3, "Decimals of spectral positions and widths.")
@@ -74,6 +78,7 @@ class DuchampOutputSettings(Section):
     individual_spectra: bool = setting(False, "Also plot each source's spectrum in its own file.")
     draw_borders: bool = setting(True, "Outline the sources in plots.")
     draw_blank_edges: bool = setting(True, "Outline the blank parts of the cube in plots.")
+    parameters: dict[str, str] = setting({}, "Duchamp's parameters, to record in the results.")
 
 
 class SofiaOutputSettings(Section):
@@ -117,3 +122,14 @@ class OutputSettings(Section):
     overwrite: bool = setting(True, "Replace earlier results. If false, refuse to run over them.")
     duchamp: DuchampOutputSettings | None = setting(None, "Write Duchamp's files.")
     sofia: SofiaOutputSettings | None = setting(None, "Write SoFiA's files.")
+
+    @classmethod
+    def _complete(cls, values: dict[str, Any]) -> dict[str, Any]:
+        duchamp = values.get("duchamp")
+        if isinstance(duchamp, Mapping) and isinstance(duchamp.get("files"), Mapping):
+            # A bad path is left for its own field to report.
+            with suppress(ValueError):
+                base = as_path(values.get("directory", cls.model_fields["directory"].default))
+                files = {kind: as_path(name, base) for kind, name in duchamp["files"].items()}
+                return {**values, "duchamp": {**duchamp, "files": files}}
+        return values

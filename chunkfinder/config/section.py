@@ -30,7 +30,7 @@ class Section(BaseModel):
         values = {}
         for key, value in given.items():
             field = cls.model_fields.get(key)
-            values[key] = value if field is None else _spell_out(field, value)
+            values[key] = value if field is None else spell_out(field, value)
         return cls._complete(values)
 
     @classmethod
@@ -46,20 +46,26 @@ def section_types(annotation: Any) -> list[type[Section]]:
     return [kind for part in get_args(annotation) for kind in section_types(part)]
 
 
-def _spell_out(field: FieldInfo, value: Any) -> Any:
+def spell_out(field: FieldInfo, value: Any) -> Any:
     """Turn the short forms (none, true, false, a bare method name) into the full ones."""
-    if type(value).__module__ == "numpy":
+    if type(value).__module__ == "numpy" and hasattr(value, "tolist"):
         value = value.tolist()
+    word = str(value).lower() if value is None or isinstance(value, str | bool) else ""
     optional = type(None) in get_args(field.annotation)
-    if optional and isinstance(value, str) and value.lower() == "none":
-        return None
+    if word == "none" and (optional or field.default == ()):
+        return None if optional else ()
     kinds = section_types(field.annotation)
     if not kinds:
         return value
-    if value is False and optional:
+    if optional and word in ("false", "no", "off"):
         return None
-    if value is True or (value is None and not optional):
+    if word in (("true", "yes", "on") if optional else ("none",)):
         return {}
-    if isinstance(value, str) and "method" in kinds[0].model_fields:
+    if word and "method" in kinds[0].model_fields:
         return {"method": value}
     return value
+
+
+def fields_of(kinds: list[type[Section]]) -> dict[str, FieldInfo]:
+    """Every key that any of these sections takes."""
+    return {key: field for kind in kinds for key, field in kind.model_fields.items()}

@@ -79,16 +79,16 @@ class Settings(Section):
     @model_validator(mode="after")
     def _check_combination(self) -> Self:
         clips = isinstance(self.filter, SmoothAndClipSettings)
-        conflicts = {
-            "smooth_and_clip clips at threshold.snr: give that in place of threshold.flux or "
-            "threshold.fdr": clips and self.threshold.snr is None,
-            "smooth_and_clip cannot be used with grow: set grow to none": clips and self.grow,
-            "input.filtered needs the hanning, gaussian or wavelet filter that made it: set "
-            "filter.method": self.input.filtered and (clips or self.filter is None),
-            "reliability needs the negative detections: set merge.positive_only to false": self.reliability
-            and self.merge.positive_only,
-        }
-        for message, found in conflicts.items():
-            if found:
-                raise ValueError(message)
+        if clips and self.threshold.snr is None:
+            raise ValueError("smooth_and_clip clips at threshold.snr, and takes no flux or fdr")
+        if clips and self.grow:
+            raise ValueError("smooth_and_clip cannot be used with grow; set grow to none")
+        if self.input.filtered and (clips or self.filter is None):
+            raise ValueError(
+                "input.filtered needs the filter that made it: hanning, gaussian or wavelet"
+            )
+        if self.reliability and self.merge.positive_only:
+            raise ValueError(
+                "reliability needs the negative detections; set merge.positive_only to false"
+            )
         return self

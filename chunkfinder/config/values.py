@@ -21,25 +21,28 @@ def _no_switch(value: Any) -> Any:
     return value
 
 
-def _is_integer(value: Any) -> bool:
-    return isinstance(value, int) and not isinstance(value, bool)
+def _whole(value: Any) -> Any:
+    if isinstance(value, str) and "e" in value.lower() and re.fullmatch(NUMBER, value):
+        return float(value)
+    return _no_switch(value)
 
 
-def _one_line(text: str) -> str:
+def one_line(text: str) -> str:
     if re.search(r"[\x00-\x1f\x7f\ud800-\udfff]", text):
         raise ValueError("must be one line of text, with no control characters")
     return text
 
 
-def _path(value: Any) -> Path:
+def as_path(value: Any, base: Path = Path()) -> Path:
+    """An absolute path, with ``~`` expanded. A relative one starts from `base`."""
     text = os.fspath(value) if isinstance(value, os.PathLike) else value
     if not isinstance(text, str) or not text.strip():
-        raise ValueError("must be a path (put quotes around a name that looks like a number)")
-    if "\0" in text or len(text) > 4096:
-        raise ValueError("must be a path that a file system can hold")
+        raise ValueError("must be a path")
+    if re.search(r"[\x00-\x1f\ud800-\udc7f\udd00-\udfff]", text) or len(text) > 4096:
+        raise ValueError("must be a path of at most 4096 characters, none a control character")
     if any(len(os.fsencode(part)) > 255 for part in Path(text).parts):
         raise ValueError("has a name longer than 255 bytes")
-    return Path(os.path.expanduser(text)).absolute()
+    return (base / os.path.expanduser(text)).absolute()
 
 
 def as_list(value: Any) -> Any:
@@ -56,7 +59,7 @@ def _quantity(value: Any, example: str) -> tuple[float, str]:
         found = re.fullmatch(rf"({NUMBER})\s*([^\W\d_].*|%|)", str(value).strip())
     if found is None or abs(float(found[1])) > FLOAT32_MAX or len(found[2]) > 68:
         raise ValueError(f"must be a finite number, with or without a unit, such as {example}")
-    return float(found[1]), _one_line(found[2])
+    return float(found[1]), one_line(found[2])
 
 
 def _flux(value: Any) -> float | str:
@@ -87,7 +90,7 @@ def _bytes(value: Any) -> int:
 def _bounds(value: Any) -> Bounds:
     items = as_list(value)
     if isinstance(items, list | tuple) and len(items) == 6:
-        texts = [str(item) if isinstance(item, int | str) else "" for item in items]
+        texts = [str(item) for item in items]
         if all(re.fullmatch(r"[-+]?[0-9]{1,9}", text) for text in texts):
             x0, x1, y0, y1, z0, z1 = map(int, texts)
             if x0 > x1 or y0 > y1 or z0 > z1:
@@ -99,7 +102,7 @@ def _bounds(value: Any) -> Bounds:
 
 
 def _subsection(value: Any) -> str:
-    if isinstance(value, list | tuple) and any(isinstance(item, str) for item in value):
+    if isinstance(value, list | tuple) and any(":" in str(item) for item in value):
         # YAML reads [1:10,1:10,5:9] without quotes as a list.
         value = f"[{','.join(map(str, value))}]"
     pattern = rf"\[{_SUBSECTION_ENTRY}(?:,{_SUBSECTION_ENTRY}){{0,8}}\]"
@@ -131,7 +134,7 @@ def _channel_ranges(value: Any) -> tuple[tuple[int, int], ...]:
     items = as_list(value)
     ranges = []
     for item in items if isinstance(items, list | tuple) else [items]:
-        is_pair = isinstance(item, list | tuple) and len(item) == 2 and all(map(_is_integer, item))
+        is_pair = isinstance(item, list | tuple) and len(item) == 2
         text = f"{item[0]}-{item[1]}" if is_pair else str(item)
         found = re.fullmatch(r"([0-9]{1,9})(?:\s*-\s*([0-9]{1,9}))?", text)
         if found is None:
@@ -144,14 +147,14 @@ def _channel_ranges(value: Any) -> tuple[tuple[int, int], ...]:
 
 
 def _stokes(value: Any) -> int | str:
-    if _is_integer(value) and 0 <= value < 2**31:
+    if re.fullmatch("[0-9]{1,9}", str(value)):
         return int(value)
     if isinstance(value, str) and value.upper() in ("I", "Q", "U", "V"):
         return value.upper()
     raise ValueError("must be I, Q, U, V or a 0-based plane number")
 
 
-Integer = Annotated[int, BeforeValidator(_no_switch)]
+Integer = Annotated[int, BeforeValidator(_whole)]
 Real = Annotated[float, BeforeValidator(_no_switch)]
 Count = Annotated[Integer, Field(ge=0, lt=2**62)]
 PositiveCount = Annotated[Integer, Field(ge=1, lt=2**62)]
@@ -161,8 +164,8 @@ Distance = Annotated[Real, Field(ge=0, le=1_000_000)]
 Positive = Annotated[Real, Field(gt=0, le=1_000_000)]
 Sigma = Annotated[Real, Field(ge=0, le=1_000_000)]
 Fraction = Annotated[Real, Field(ge=0, le=1)]
-Text = Annotated[str, Field(min_length=1, max_length=255), AfterValidator(_one_line)]
-FilePath = Annotated[Path, BeforeValidator(_path)]
+Text = Annotated[str, Field(min_length=1, max_length=255), AfterValidator(one_line)]
+FilePath = Annotated[Path, BeforeValidator(as_path)]
 Flux = Annotated[float | str, PlainValidator(_flux)]
 Frequency = Annotated[float, PlainValidator(_frequency)]
 Bytes = Annotated[int, PlainValidator(_bytes)]

@@ -112,11 +112,10 @@ class OutputSettings(Section):
     )
     cubelet_margin_xy: Length = setting(10, "Pixels added on each side of a source's cubelet.")
     cubelet_margin_z: Length = setting(10, "Channels added on each side of a source's cubelet.")
-    moment_snr: Real = setting(
-        0.0,
-        "A source's first and second moments use voxels above this many times its local rms.",
-        ge=-1_000_000,
-        le=1_000_000,
+    moment_snr: Annotated[Real, Field(ge=-1_000_000, le=1_000_000)] | None = setting(
+        None,
+        "A source's first and second moments use only voxels above this many times its local rms. "
+        "If none, every voxel of its mask.",
     )
     max_plots: Count = setting(100, "Plot at most this many sources, the brightest first.")
     overwrite: bool = setting(True, "Replace earlier results. If false, refuse to run over them.")

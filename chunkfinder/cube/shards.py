@@ -41,7 +41,7 @@ def choose_chunk(shape: Shape, block: Shape) -> Shape:
 
 @dataclass(frozen=True)
 class ShardedArray:
-    """Float32 with NaN for blank, or uint8 with 0. Exactly one task may write each shard."""
+    """Blank is NaN for floats and 0 for integers. Exactly one task may write each shard."""
 
     path: Path
     shape: Shape
@@ -74,7 +74,7 @@ class ShardedArray:
             "data_type": self.dtype,
             "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(self.shard)}},
             "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
-            "fill_value": "NaN" if self.dtype == "float32" else 0,
+            "fill_value": "NaN" if self._floats else 0,
             "codecs": [{"name": "sharding_indexed", "configuration": sharding}],
             "dimension_names": ["z", "y", "x"],
         }
@@ -157,13 +157,17 @@ class ShardedArray:
             values[wanted.slices_in(box)] = buffer[zs, ys, xs]
 
     def _is_blank(self, values: NDArray[Any]) -> bool:
-        if self.dtype == "float32":
+        if self._floats:
             return math.isnan(values[0, 0, 0]) and bool(np.isnan(values).all())
         return not values.any()
 
     @property
+    def _floats(self) -> bool:
+        return self.dtype.startswith("float")
+
+    @property
     def _blank(self) -> float:
-        return math.nan if self.dtype == "float32" else 0
+        return math.nan if self._floats else 0
 
     @property
     def _stored_type(self) -> np.dtype[Any]:

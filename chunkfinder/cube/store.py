@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -58,10 +57,9 @@ def keep(
     stage = plan(engine.budget, voxels=voxels)
     if in_memory:
         return _keep_in_memory(volume, stage, engine)
+    if (kept := find_kept(volume.key, volume.shape, engine, name)) is not None:
+        return kept
     folder = engine.scratch.folder(name, volume.key)
-    with contextlib.suppress(InputError):
-        stored = open_store(folder / _STORE)
-        return StoredVolume(stored.array, volume.shape, volume.key, stored.counts())
     # Shards of two layouts must not mix, so go on with the earlier blocks or start afresh.
     try:
         stage = plan(replace(engine.budget, block=records.load(folder / "block")), voxels=voxels)
@@ -87,6 +85,30 @@ def keep(
     counts = tally.counts()
     seal(array, volume, counts, cube or {})
     return StoredVolume(array, volume.shape, volume.key, None if bits else counts)
+
+
+def find_kept(key: str, shape: Shape, engine: Engine, name: str) -> Volume | None:
+    """What `keep` stored for the Volume with this key, if it is there and whole."""
+    try:
+        stored = open_store(engine.scratch.folder(name, key) / _STORE)
+    except InputError:
+        return None
+    return StoredVolume(stored.array, shape, key, stored.counts())
+
+
+def fill_array(
+    compute: Callable[[Box], NDArray[Any]], dtype: str, stage: Stage, engine: Engine, key: str
+) -> ShardedArray:
+    """Store an array of the stage's shape, which `compute` gives block by block. Resumable."""
+    key = records.fingerprint(key, stage.grid, stage.most_tasks)
+    array = replace(_layout(engine.scratch.folder(stage.name, key), stage, False), dtype=dtype)
+    engine.map(
+        stage,
+        partial(_fill_shard, compute, array),
+        key=key,
+        valid=lambda batch, size: records.has_size(array.file_of(batch.box), size),
+    )
+    return array
 
 
 def plan_keep(
@@ -175,6 +197,10 @@ def _write_shard(volume: Volume, array: ShardedArray, batch: Grid) -> _Written:
 
     size = array.write_shard(_as_stored(batch.box, bits), blocks())
     return _Written(size, tally.counts())
+
+
+def _fill_shard(compute: Callable[[Box], NDArray[Any]], array: ShardedArray, batch: Grid) -> int:
+    return array.write_shard(batch.box, ((box, compute(box)) for box in batch))
 
 
 def _keep_in_memory(volume: Volume, stage: Stage, engine: Engine) -> Volume:

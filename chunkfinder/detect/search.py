@@ -1,0 +1,244 @@
+"""The search: tasks that scan and merge blocks, then a tree of tasks that merge their fragments.
+
+Fragments pass between tasks through files in scratch. Only settled sources reach the driver.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from chunkfinder.detect.marks import Marks
+from chunkfinder.detect.merge import BYTES_PER_RUN, Fragments, Merged, Merger
+from chunkfinder.detect.scans import Sources
+from chunkfinder.engine import records
+from chunkfinder.engine.blocks import Box, Grid, Shape, triple, with_halo
+from chunkfinder.engine.budget import MIB, Budget, Stage, format_bytes
+from chunkfinder.engine.engine import Engine
+from chunkfinder.errors import InputError
+
+# The peak memory of the later stages on the driver, which sets how many detections fit.
+_DRIVER_BYTES_PER_RUN, _DRIVER_BYTES_PER_SOURCE = 56, 640
+# A block is scanned whole if it has up to one run in this many voxels, and else in halves.
+_VOXELS_PER_RUN = 32
+_FEWEST_RUNS = 1 << 12
+_TASK_VOXELS = 1 << 12
+_FAN_IN = 8
+
+
+class _Node(NamedTuple):
+    """A box of the cube, and the size of the file of its fragments: 0 if there is none."""
+
+    box: Box
+    file_size: int
+    run_count: int
+
+
+class _Outcome(NamedTuple):
+    settled: Sources
+    node: _Node
+
+
+class _Group(NamedTuple):
+    box: Box
+    children: list[_Node]
+
+
+def search(marks: Marks, merger: Merger, engine: Engine, name: str) -> Sources:
+    """The objects of a cube, in the order of their first voxels."""
+    limits = merger.limits and merger.limits.settings
+    linker = merger.linker
+    key = records.fingerprint(marks.key, linker.close, linker.pieces, limits)
+    folder = engine.scratch.folder(name, key)
+    compute = partial(_search, marks, merger, engine, name, key)
+    sources = engine.remember(name, key, compute, Sources)
+    for file in folder.glob("*.fragments"):
+        file.unlink()
+    _Allowance(engine.budget).check(len(sources.runs), sources.size)
+    return sources
+
+
+def plan_search(marks: Marks, merger: Merger, budget: Budget, name: str) -> Stage:
+    volume, halo = marks.volume, merger.linker.halo
+    held = _Allowance(budget).while_searching(volume.shape)
+
+    def scanning(block: Shape) -> int:
+        return _scan_bytes(marks, with_halo(block, halo, volume.shape))
+
+    # Half of a task's room is left for the runs that it keeps from one block to the next.
+    stage = budget.stage(
+        name,
+        volume.shape,
+        lambda block: 2 * scanning(block),
+        whole=volume.whole,
+        align=volume.align,
+        task_voxels=_TASK_VOXELS,
+        held=held,
+    )
+    share = (budget.usable - held) // stage.concurrency
+    most = scanning(stage.grid.block) + BYTES_PER_RUN * math.prod(stage.tasks.block)
+    need = max(min(share, most), stage.need)
+    peak = stage.peak + stage.concurrency * (need - stage.need)
+    return replace(stage, need=need, peak=peak, files=2 * len(stage.tasks))
+
+
+def _scan_bytes(marks: Marks, padded: Shape) -> int:
+    return marks.need(padded) + BYTES_PER_RUN * _most_runs(padded)
+
+
+def _most_runs(padded: Shape) -> int:
+    return max(math.prod(padded) // _VOXELS_PER_RUN, _FEWEST_RUNS)
+
+
+@dataclass(frozen=True)
+class _Allowance:
+    """How many detections the memory limit has room for."""
+
+    budget: Budget
+
+    @property
+    def limit(self) -> int:
+        return self.budget.usable * 4 // 5
+
+    def while_searching(self, shape: Shape) -> int:
+        """The most that the driver holds while tasks run: 16 bytes a run, and their offsets."""
+        return min(self.limit * 17 // _DRIVER_BYTES_PER_RUN, 24 * math.prod(shape))
+
+    def check(self, runs: int, sources: int, searched: float = 1.0) -> None:
+        size = runs * _DRIVER_BYTES_PER_RUN + sources * _DRIVER_BYTES_PER_SOURCE
+        if size > self.limit:
+            part = "" if searched == 1 else f" in the first {searched:.1%} of the cube"
+            raise _too_many(f"{sources:,} sources and {runs:,} runs{part}", size, self.limit)
+
+
+def _too_many(found: str, size: int, limit: int) -> InputError:
+    return InputError(
+        f"The detections do not fit in memory: {found} need {format_bytes(size)}, and "
+        f"compute.memory leaves {format_bytes(limit)} for them. Raise the threshold or the growth "
+        "level, raise the minimum sizes in reject, or raise compute.memory."
+    )
+
+
+def _search(marks: Marks, merger: Merger, engine: Engine, name: str, key: str) -> Sources:
+    stage = plan_search(marks, merger, engine.budget, name)
+    scanning = _scan_bytes(
+        marks, with_halo(stage.grid.block, merger.linker.halo, marks.volume.shape)
+    )
+    task = partial(_search_blocks, marks, merger, (stage.need - scanning) // BYTES_PER_RUN)
+    tree = _Tree(engine, merger, name, key)
+    tree.run(stage, task, stage.batches)
+    grid = stage.tasks
+    while tree.nodes:
+        grid = grid.coarsened(len(grid) // _FAN_IN)
+        tree.merge_into(grid)
+    sources = Sources.concatenate(tree.settled)
+    tree.settled.clear()
+    return sources.select(np.argsort(merger.linker.positions(sources.runs[sources.offsets[:-1]])))
+
+
+class _Tree:
+    """The driver's side: the sources settled so far, and the nodes that still have fragments."""
+
+    def __init__(self, engine: Engine, merger: Merger, name: str, key: str) -> None:
+        self._engine, self._merger, self._name, self._key = engine, merger, name, key
+        self._folder = engine.scratch.folder(name, key)
+        self._allowance = _Allowance(engine.budget)
+        self._runs = self._sources = self._voxels = 0
+        self.settled: list[Sources] = []
+        self.nodes: list[_Node] = []
+
+    def run(self, stage: Stage, task: partial[Merged], items: list[Grid] | list[_Group]) -> None:
+        self.nodes = []
+        saving = partial(_save_fragments, task, self._folder)
+        self._engine.run(
+            stage, saving, self._take, items=items, key=self._key, kind=_Outcome, valid=self._valid
+        )
+        self.nodes.sort()
+
+    def merge_into(self, grid: Grid) -> None:
+        children = defaultdict(list)
+        for node in self.nodes:
+            children[grid.block_at(next(grid.indices(node.box)))].append(node)
+        runs = max(sum(node.run_count for node in nodes) for nodes in children.values())
+        budget, need = self._engine.budget, BYTES_PER_RUN * runs + MIB
+        held = sum(part.nbytes for part in self.settled)
+        if need > budget.usable - held:
+            raise _too_many(f"{runs:,} runs that cross blocks", need, budget.usable - held)
+        stage = replace(budget, block=grid.block).stage(
+            f"{self._name}: merge", grid.box.shape, lambda _: need, held=held, passes=0
+        )
+        groups = [_Group(*entry) for entry in children.items()]
+        # A journal's entries are matched to the groups by position.
+        self._key = records.fingerprint(self._key, groups)
+        self.run(stage, partial(_merge_children, self._merger, self._folder), groups)
+
+    def _take(self, _: int, outcome: _Outcome) -> None:
+        settled, node = outcome
+        self.settled.append(settled)
+        if node.file_size:
+            self.nodes.append(node)
+        self._runs += len(settled.runs)
+        self._sources += settled.size
+        self._voxels += node.box.size
+        searched = min(self._voxels / math.prod(self._merger.linker.shape), 1.0)
+        self._allowance.check(self._runs, self._sources, searched)
+
+    def _valid(self, _: object, outcome: _Outcome) -> bool:
+        box, size, _ = outcome.node
+        return not size or records.has_size(_file(self._folder, box), size)
+
+
+def _file(folder: Path, box: Box) -> Path:
+    return folder / f"{records.fingerprint(box)}.fragments"
+
+
+def _save_fragments(task: partial[Merged], folder: Path, item: Grid | _Group) -> _Outcome:
+    settled, fragments = task(item)
+    size = 0
+    if fragments.parts.size:
+        records.save(_file(folder, item.box), fragments)
+        size = _file(folder, item.box).stat().st_size
+    return _Outcome(settled, _Node(item.box, size, len(fragments.seeds)))
+
+
+def _merge_children(merger: Merger, folder: Path, group: _Group) -> Merged:
+    pieces = (records.load(_file(folder, node.box), Fragments) for node in group.children)
+    return merger.merge_fragments(Fragments.concatenate(list(pieces)), group.box)
+
+
+def _search_blocks(marks: Marks, merger: Merger, most_kept: int, batch: Grid) -> Merged:
+    shape, linker = marks.volume.shape, merger.linker
+    marks = marks.near(batch.box.padded(linker.halo, shape))
+    most = _most_runs(with_halo(batch.block, linker.halo, shape))
+    results: list[Merged] = []
+    kept, waiting = 0, list(batch)
+    while waiting:
+        block = waiting.pop()
+        padded = block.padded(linker.halo, shape)
+        marked = marks.scan(padded, linker.splits_runs, most if block.size > 1 else padded.size)
+        if marked is None:
+            waiting.extend(_halves(block))
+            continue
+        results.append(merger.merge_block(marked, block))
+        kept += results[-1].run_count
+        if kept > most_kept:
+            found = f"{kept:,} runs in one task's {batch.box.size:,} voxels"
+            raise _too_many(found, kept * BYTES_PER_RUN, most_kept * BYTES_PER_RUN)
+    if len(results) == 1:
+        return results[0]
+    settled = [result.settled for result in results]
+    fragments = Fragments.concatenate([result.fragments for result in results])
+    results.clear()
+    merged = merger.merge_fragments(fragments, batch.box)
+    return Merged(Sources.concatenate([*settled, merged.settled]), merged.fragments)
+
+
+def _halves(box: Box) -> Grid:
+    longest = box.shape.index(max(box.shape))
+    return Grid(box, triple(-(-n // 2) if a == longest else n for a, n in enumerate(box.shape)))

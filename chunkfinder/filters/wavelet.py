@@ -1,0 +1,140 @@
+"""The wavelet reconstruction of a cube: each spectrum, each channel, or the whole of it."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+from typing import TypeVar
+
+from chunkfinder.config.search_settings import WaveletSettings
+from chunkfinder.cube.store import keep, plan_keep
+from chunkfinder.cube.volume import Volume, Voxels
+from chunkfinder.engine.blocks import WHOLE_PLANES, WHOLE_SPECTRA, Axes, Box, Shape
+from chunkfinder.engine.budget import Budget, Stage
+from chunkfinder.engine.engine import Engine
+from chunkfinder.errors import InputError, warn
+from chunkfinder.filters import atrous, wavelet_steps
+from chunkfinder.filters.atrous import Recipe
+from chunkfinder.filters.views import Spanning
+
+_T = TypeVar("_T")
+
+_NAME = "wavelet"
+_AXES: dict[int, Axes] = {1: WHOLE_SPECTRA, 2: WHOLE_PLANES, 3: (True, True, True)}
+# Spectra are turned into rows this many voxels at a time, so that they stay in the cache.
+_BATCH_VOXELS = 1 << 16
+# One task has one core and no checkpoint, so a larger array goes through scratch even if it fits.
+_LARGEST_IN_MEMORY = 1 << 29
+
+
+class Reconstructed(Spanning):
+    """Each array that spans `axes`, replaced by its reconstruction."""
+
+    # A task that meets an array that does not converge makes this file. Unlike a task's result,
+    # it is still there for the run that resumes or reuses the work.
+    marker: Path | None = None
+
+    def __init__(
+        self, source: Volume, axes: Axes, recipe: Recipe, operation: str = "reconstruct"
+    ) -> None:
+        super().__init__(source, axes, operation, recipe)
+        self.recipe = recipe
+
+    def compute(self, box: Box) -> Voxels:
+        values = self.source.read(box)
+        if self.axes == WHOLE_SPECTRA:
+            spectra = values.reshape(len(values), -1)
+            step = max(_BATCH_VOXELS // len(values), 1)
+            for first in range(0, spectra.shape[1], step):
+                rows = spectra[:, first : first + step].T.copy()
+                self.replace(rows[:, None, None])
+                spectra[:, first : first + step] = rows.T
+        else:
+            self.replace(values[:, None] if self.axes == WHOLE_PLANES else values[None])
+        return values
+
+    def replace(self, items: Voxels) -> None:
+        """Put the result in place of each of `items`, whose axes are item, z, y, x."""
+        if atrous.reconstruct(items, self.recipe) and self.marker:
+            self.marker.touch()
+
+    def workspace(self, block: Shape) -> int:
+        sides = _sides(block, self.axes)
+        batches = 8 * max(_BATCH_VOXELS, block[0]) if self.axes == WHOLE_SPECTRA else 0
+        return atrous.workspace(sides) + batches + (1 << 16)
+
+
+def reconstruct(volume: Volume, settings: WaveletSettings, robust: bool, engine: Engine) -> Volume:
+    """The reconstruction of a Volume, kept in scratch."""
+    lazy = _reconstructed(volume, settings, robust)
+    scales = len(lazy.recipe.cuts)
+    if settings.min_scale > scales:
+        warn(
+            f"filter.min_scale is {settings.min_scale}, but this cube has only {scales} wavelet "
+            "scales, so the reconstruction is its smoothest background alone."
+        )
+
+    if wavelet_steps.begun(lazy, engine) or _needs_steps(lazy, engine.budget):
+        kept, converged = wavelet_steps.reconstruct(lazy, lazy.recipe, engine)
+    else:
+        kept, converged = keep_reconstructed(lazy, engine, _NAME)
+    if not converged:
+        part = {1: " of some spectra", 2: " of some channels", 3: ""}[settings.dimensions]
+        warn(
+            f"The wavelet reconstruction{part} had not converged after filter.max_iterations "
+            f"({settings.max_iterations}) passes; the last pass is used. Raise that or "
+            "filter.convergence. The haar kernel can diverge when filter.min_scale is above 1."
+        )
+    return kept
+
+
+def plan_reconstruct(
+    volume: Volume, settings: WaveletSettings, robust: bool, budget: Budget
+) -> tuple[list[Stage], Volume]:
+    """The stages of `reconstruct`, and a stand-in for its result."""
+    lazy = _reconstructed(volume, settings, robust)
+    if _needs_steps(lazy, budget):
+        return wavelet_steps.plan_reconstruct(lazy, lazy.recipe, budget)
+    return plan_keep(lazy, budget, _NAME)
+
+
+def keep_reconstructed(volume: Reconstructed, engine: Engine, name: str) -> tuple[Volume, bool]:
+    """Compute a Volume into scratch, and say whether all of its arrays converged."""
+    volume.marker = engine.scratch.folder(f"{name} convergence", volume.key) / "failed"
+    return keep(volume, engine, name), not volume.marker.exists()
+
+
+def _reconstructed(volume: Volume, settings: WaveletSettings, robust: bool) -> Reconstructed:
+    axes = _AXES[settings.dimensions]
+    sides = _sides(volume.shape, axes)
+    shortest = atrous.shortest_side(settings.kernel, len(sides))
+    if min(sides) < shortest:
+        names = _sides(("z", "y", "x"), axes)
+        raise InputError(
+            f"filter.dimensions: {settings.dimensions} with the {settings.kernel} kernel needs at "
+            f"least {shortest} pixels along {', '.join(names)}, but there are {min(sides)} along "
+            f"{names[sides.index(min(sides))]}. Change filter.dimensions (1 is each spectrum, "
+            "2 each image), or use another filter."
+        )
+    cuts = atrous.scale_cuts(
+        settings.kernel, sides, settings.snr, settings.min_scale, settings.max_scale
+    )
+    taps = atrous.TAPS[settings.kernel]
+    recipe = Recipe(taps, cuts, robust, settings.convergence, settings.max_iterations)
+    return Reconstructed(volume, axes, recipe)
+
+
+def _needs_steps(volume: Reconstructed, budget: Budget) -> bool:
+    """Whether the cube is one array to the wavelet, and too large for one task."""
+    voxels = math.prod(volume.shape)
+    if math.prod(_sides(volume.shape, volume.axes)) < voxels:
+        return False
+    try:
+        plan_keep(volume, budget, _NAME)
+    except InputError:
+        return True
+    return voxels > _LARGEST_IN_MEMORY
+
+
+def _sides(values: tuple[_T, _T, _T], axes: Axes) -> tuple[_T, ...]:
+    return tuple(value for value, chosen in zip(values, axes, strict=True) if chosen)

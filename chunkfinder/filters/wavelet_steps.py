@@ -1,0 +1,266 @@
+"""The wavelet reconstruction of one array too large for memory, a step at a time through scratch.
+
+This repeats the arithmetic of `atrous.reconstruct` on whole Volumes, bit for bit. A smoothing step
+reads blocks that span the axes it filters, so neither memory nor reading grows with the spacing of
+the taps. At most four cubes are in scratch at once: a smoothing, the next, the result so far, and
+the one being written.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from chunkfinder.cube.store import find_kept, keep, plan_keep, release
+from chunkfinder.cube.volume import Derived, Volume, Voxels, voxel_bytes
+from chunkfinder.engine import records
+from chunkfinder.engine.blocks import WHOLE_PLANES, WHOLE_SPECTRA, Axes, Box, Shape
+from chunkfinder.engine.budget import Budget, Stage
+from chunkfinder.engine.engine import Engine
+from chunkfinder.errors import InputError
+from chunkfinder.filters.atrous import Recipe, smooth_along
+from chunkfinder.filters.views import Difference, Spanning, blank_infinities
+from chunkfinder.statistics.quantiles import describe, plan_describe
+
+_Answer = TypeVar("_Answer")
+
+SCRATCH_CUBES = 4
+_NAME = "wavelet steps"
+_ROWS: Axes = (False, False, True)
+_COLUMNS: Axes = (False, True, False)
+# Convergence cannot be known sooner, so a plan counts on this many passes.
+_FEWEST_PASSES = 2
+
+
+def reconstruct(whole: Spanning, recipe: Recipe, engine: Engine) -> tuple[Volume, bool]:
+    """Reconstruct the source of `whole` as one array, and say whether that converged."""
+    data, robust = whole.source, recipe.robust
+    steps = _Steps(whole, engine)
+    held = steps.held
+
+    def residual() -> Volume:
+        return Difference(data, held["result"]) if "result" in held else data
+
+    def smooth() -> Volume:
+        return held.get("smooth") or residual()
+
+    def coefficients() -> Volume:
+        return Difference(smooth(), held["smoother"])
+
+    def smoothed(axes: Axes, scale: int, first: bool, last: bool) -> Volume:
+        source = smooth() if first else held["smoother"]
+        return _Smoothed(source, axes, 1 << scale, recipe.taps, smooth() if last else None)
+
+    def updated(threshold: float, last: bool) -> Volume:
+        return _Updated(coefficients(), threshold, held.get("result"), held["smoother"], last)
+
+    sweeps = steps.recall(lambda: _sweeps(data, recipe, engine.budget))
+    sigma = steps.measure("wavelet: noise", residual, robust, spread=True)
+    if math.isnan(sigma):
+        return data, True
+
+    spread = 0.0
+    for iteration in range(recipe.max_iterations):
+        for scale, cut in enumerate(recipe.cuts):
+            name = f"wavelet pass {iteration + 1}, scale {scale + 1}"
+            for axes in sweeps:
+                make = partial(smoothed, axes, scale, axes == sweeps[0], axes == sweeps[-1])
+                steps.store("smoother", f"{name}: {_smoothing(axes)}", make)
+            threshold, last = math.inf, scale + 1 == len(recipe.cuts)
+            if cut < math.inf:
+                threshold = steps.measure(name, coefficients, robust, spread=False) + cut * sigma
+            if cut < math.inf or last:
+                steps.store("result", f"{name}: add", partial(updated, threshold, last))
+            steps.end_scale(last)
+        name = f"wavelet pass {iteration + 1}: residual"
+        previous, spread = spread, steps.measure(name, residual, robust, spread=True)
+        if iteration > 0 and abs(spread - previous) <= recipe.convergence * spread:
+            return held["result"], True
+    return held["result"], False
+
+
+def plan_reconstruct(whole: Spanning, recipe: Recipe, budget: Budget) -> tuple[list[Stage], Volume]:
+    """One stage for each kind of step, with the reading of them all, and a stand-in."""
+    data = whole.source
+    stored = plan_keep(data, budget, _NAME)[1]
+    residual = Difference(data, stored)
+    coefficients = Difference(residual, stored)
+    scales = _FEWEST_PASSES * len(recipe.cuts)
+
+    stages = []
+    for axes in _sweeps(data, recipe, budget):
+        stage = _smoothing_stage(residual, axes, recipe, budget)
+        stages.append(replace(stage, passes=1.5 * scales, scratch_bytes=0, files=0))
+    for stage in plan_describe(coefficients, budget, "wavelet medians"):
+        stages.append(replace(stage, passes=2.0 * (scales + _FEWEST_PASSES + 1)))
+    last = _Updated(coefficients, 0.0, stored, stored, last=True)
+    (stage,), result = plan_keep(last, budget, "wavelet: add")
+    size, files = SCRATCH_CUBES * stage.scratch_bytes, SCRATCH_CUBES * stage.files
+    return [*stages, replace(stage, passes=3.0 * scales, scratch_bytes=size, files=files)], result
+
+
+def begun(whole: Spanning, engine: Engine) -> bool:
+    """Whether an earlier run took any steps of this reconstruction."""
+    return (engine.scratch.folder(_NAME, whole.key) / "state").exists()
+
+
+class _Steps:
+    """Takes each step once, however often the run is killed.
+
+    The loop in `reconstruct` always starts from the top. Steps that an earlier run finished are
+    passed over, and give the answers that they gave then; `held` has the cubes that the first
+    unfinished step needs.
+    """
+
+    def __init__(self, whole: Spanning, engine: Engine) -> None:
+        self.held: dict[str, Volume] = {}
+        self._engine, self._shape = engine, whole.shape
+        self._path = engine.scratch.folder(_NAME, whole.key) / "state"
+        self._names: dict[str, str] = {}  # what each store was kept under, by its key
+        self._answers: list[Any] = []
+        self._position = 0
+        with contextlib.suppress(records.Damaged):
+            self._restore()
+
+    def recall(self, compute: Callable[[], _Answer]) -> _Answer:
+        """Take the next step, unless it was taken before."""
+        if self._position == len(self._answers):
+            before = list(self.held.values())
+            self._answers.append(compute())
+            spent = [volume for volume in before if volume not in self.held.values()]
+            roles = {role: (self._names[v.key], v.key) for role, v in self.held.items()}
+            doomed = [(self._names[volume.key], volume.key) for volume in spent]
+            records.save(self._path, (self._answers, roles, doomed))
+            for volume in spent:
+                release(volume, self._engine)
+        self._position += 1
+        return cast(_Answer, self._answers[self._position - 1])
+
+    def store(self, role: str, name: str, make: Callable[[], Volume]) -> None:
+        """Compute a Volume into scratch, in place of the one that had this role."""
+
+        def compute() -> None:
+            self.held[role] = keep(make(), self._engine, name)
+            self._names[self.held[role].key] = name
+
+        self.recall(compute)
+
+    def measure(self, name: str, make: Callable[[], Volume], robust: bool, spread: bool) -> float:
+        """The middle or the spread of a Volume."""
+
+        def compute() -> float:
+            scratch = self._engine.scratch
+            before = set(scratch.used)
+            summary = describe(make(), self._engine, name, robust=robust, deviation=spread)
+            for histogram in scratch.used - before:
+                scratch.free(histogram)
+            return summary.spread(robust) if spread else summary.middle(robust)
+
+        return self.recall(compute)
+
+    def end_scale(self, last: bool) -> None:
+        """The smoother cube becomes the next scale's input; the next pass starts afresh."""
+
+        def compute() -> None:
+            self.held["smooth"] = self.held.pop("smoother")
+            if last:
+                del self.held["smooth"]
+
+        self.recall(compute)
+
+    def _restore(self) -> None:
+        answers, roles, doomed = records.load(self._path)
+        for name, key in roles.values():
+            self._names[key] = name
+        found = {
+            role: kept
+            for role, (name, key) in roles.items()
+            if (kept := find_kept(key, self._shape, self._engine, name))
+        }
+        if len(found) == len(roles):
+            self.held.update(found)
+            self._answers = answers
+        else:  # what a lost cube was made from is gone too, so start again
+            doomed += roles.values()
+        for name, key in doomed:
+            self._engine.scratch.free(self._engine.scratch.folder(name, key))
+
+
+class _Smoothed(Spanning):
+    """One scale's smoothing along some axes, blanks read as zero, then blanked like `pattern`."""
+
+    def __init__(
+        self,
+        source: Volume,
+        axes: Axes,
+        spacing: int,
+        taps: tuple[float, ...],
+        pattern: Volume | None,
+    ) -> None:
+        super().__init__(source, axes, "a trous", spacing, taps, pattern and pattern.key)
+        self.spacing, self.taps, self.pattern = spacing, taps, pattern
+
+    def compute(self, box: Box) -> Voxels:
+        values = self.source.read(box)
+        values[np.isnan(values)] = 0
+        for axis in (2, 1, 0):
+            if self.axes[axis] and self.shape[axis] > 1:
+                values = smooth_along(values, axis, self.spacing, self.taps)
+        if self.pattern is not None:
+            values[np.isnan(self.pattern.read(box))] = np.nan
+        return values
+
+    def workspace(self, block: Shape) -> int:
+        filtering = voxel_bytes(block) + 12 * max(block)
+        return max(filtering, self.pattern.need(block) + math.prod(block) if self.pattern else 0)
+
+
+class _Updated(Derived):
+    """The result so far, plus the coefficients beyond a threshold, plus the `last` smoothing."""
+
+    def __init__(
+        self, source: Volume, threshold: float, result: Volume | None, smoother: Volume, last: bool
+    ) -> None:
+        self.threshold = threshold
+        self.addends = [v for v in (result, smoother if last else None) if v is not None]
+        super().__init__(source, "add scale", threshold, [v.key for v in self.addends])
+
+    def read(self, box: Box) -> Voxels:
+        values = self.source.read(box)
+        with np.errstate(over="ignore", invalid="ignore"):
+            values *= np.abs(values) > np.float32(self.threshold)
+            values += 0  # no negative zeros, as in a sum that starts from zero
+            for addend in self.addends:
+                values += addend.read(box)
+        return blank_infinities(values)
+
+    def need(self, block: Shape) -> int:
+        beside = max([voxel_bytes(block) * 5 // 4] + [v.need(block) for v in self.addends])
+        return max(self.source.need(block), voxel_bytes(block) + beside)
+
+
+def _sweeps(data: Volume, recipe: Recipe, budget: Budget) -> list[Axes]:
+    """The axes that each smoothing step takes: both sky axes at once, if a plane fits."""
+    nz, ny, nx = data.shape
+    sky = [WHOLE_PLANES]
+    try:
+        stored = plan_keep(data, budget, _NAME)[1]
+        _smoothing_stage(Difference(data, stored), WHOLE_PLANES, recipe, budget)
+    except InputError:
+        sky = [_ROWS, _COLUMNS]
+    return (sky if ny * nx > 1 else []) + ([WHOLE_SPECTRA] if nz > 1 else [])
+
+
+def _smoothing_stage(source: Volume, axes: Axes, recipe: Recipe, budget: Budget) -> Stage:
+    volume = _Smoothed(source, axes, 1, recipe.taps, source)
+    return plan_keep(volume, budget, f"wavelet: {_smoothing(axes)}")[0][0]
+
+
+def _smoothing(axes: Axes) -> str:
+    return "smooth " + "".join(name for name, chosen in zip("zyx", axes, strict=True) if chosen)

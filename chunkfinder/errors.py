@@ -1,8 +1,12 @@
 """The failures that reach the user as one message, and warnings."""
 
+import contextlib
 import logging
+from collections.abc import Iterator
+from contextvars import ContextVar
 
 log = logging.getLogger("chunkfinder")
+_collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 
 
 class InputError(ValueError):
@@ -15,4 +19,21 @@ class RunError(RuntimeError):
 
 def warn(message: str) -> None:
     """Tell the user something that may affect the result. A run keeps these in its record."""
+    collected = _collected.get()
+    if collected is not None:
+        if message in collected:
+            return
+        collected.append(message)
     log.warning("%s", message)
+
+
+@contextlib.contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """Give the list that `warn` adds each new message to. Nested uses share the outermost list."""
+    outer = _collected.get()
+    collected = [] if outer is None else outer
+    token = _collected.set(collected)
+    try:
+        yield collected
+    finally:
+        _collected.reset(token)

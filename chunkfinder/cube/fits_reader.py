@@ -1,0 +1,70 @@
+"""Reads the voxels of an uncompressed FITS image, a piece at a time and without mapping it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chunkfinder.cube.rows import BUFFER_BYTES, Bytes, find_rows, read_rows
+from chunkfinder.cube.stored import (
+    PIECE_VOXELS,
+    InputFile,
+    Lengths,
+    Scaling,
+    Slices,
+    StoredArray,
+    lengths_of,
+)
+from chunkfinder.cube.volume import Voxels
+from chunkfinder.engine.jit import kernel
+from chunkfinder.engine.records import fingerprint
+
+BITPIX_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+
+
+class FitsArray(StoredArray):
+    """The array that starts at byte `offset` of a file."""
+
+    def __init__(
+        self, file: InputFile, offset: int, shape: Lengths, dtype: np.dtype[Any], scaling: Scaling
+    ) -> None:
+        self.file, self.offset, self.shape = file, offset, shape
+        self.dtype, self.scaling = dtype, scaling
+        self.key = fingerprint(file, offset, shape, dtype.str, scaling)
+
+    def read(self, slices: Slices) -> Voxels:
+        rows = find_rows(self.shape, slices, self.dtype.itemsize, self.offset)
+        buffer = np.empty(BUFFER_BYTES, np.uint8)
+        with self.file.reading() as descriptor:
+            return self.decode(partial(read_rows, descriptor, rows, buffer=buffer), slices)
+
+    def decode(self, fill: Callable[[int, Bytes], None], slices: Slices) -> Voxels:
+        """The voxels of a box, whose stored bytes from number `skip` on `fill(skip, out)` gives."""
+        lengths, itemsize = lengths_of(slices), self.dtype.itemsize
+        voxels = np.empty(math.prod(lengths), np.float32)
+        in_place = self.dtype == ">f4" and not self.dtype.isnative and self.scaling.is_identity
+        stored = np.empty(0 if in_place else min(voxels.size, PIECE_VOXELS), self.dtype)
+        for start in range(0, voxels.size, PIECE_VOXELS):
+            piece = voxels[start : start + PIECE_VOXELS]
+            if in_place:
+                fill(start * itemsize, piece.view(np.uint8))
+                _swap_and_blank(piece.view(np.uint32))
+            else:
+                fill(start * itemsize, stored[: piece.size].view(np.uint8))
+                self.scaling.apply(stored[: piece.size], piece)
+        return voxels.reshape(lengths)
+
+
+@kernel
+def _swap_and_blank(words: NDArray[np.uint32]) -> None:
+    """Turn big-endian floats into native ones, with the quiet NaN for all that is not finite."""
+    for i in range(words.size):
+        word = words[i]
+        word = np.uint32(word << 24 | (word & 0xFF00) << 8 | word >> 8 & 0xFF00 | word >> 24)
+        finite = np.uint32(word & 0x7F800000) != np.uint32(0x7F800000)
+        words[i] = word if finite else np.uint32(0x7FC00000)

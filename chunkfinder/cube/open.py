@@ -1,0 +1,270 @@
+"""Opens any kind of cube, reading its header and none of its voxels."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from chunkfinder.config.settings import InputSettings
+from chunkfinder.cube.arrays import open_object, open_zarr
+from chunkfinder.cube.axes import AxisOrder, InputVolume, axis_type, choose_planes, region_box
+from chunkfinder.cube.beam import ellipses_of_plane, read_beam
+from chunkfinder.cube.casa import open_casa
+from chunkfinder.cube.coordinates import Floats, read_coordinates
+from chunkfinder.cube.cube import Cube
+from chunkfinder.cube.fits_file import open_fits
+from chunkfinder.cube.gzipped import STREAM_BYTES, GzipArray
+from chunkfinder.cube.header import Cards, cards_of, count, text_of
+from chunkfinder.cube.stored import Image, StoredArray
+from chunkfinder.cube.units import conversion, parse_unit, unit_text
+from chunkfinder.cube.volume import Derived, Volume, Voxels
+from chunkfinder.cube.wcs_cards import keeping_axes
+from chunkfinder.engine.blocks import Box, triple
+from chunkfinder.engine.budget import Budget, Stage
+from chunkfinder.engine.engine import Engine
+from chunkfinder.errors import InputError, warn
+
+
+class _Contents(NamedTuple):
+    """A container's header, and the box of the full cube that it holds."""
+
+    cards: Cards
+    beams: Floats | None
+    axes: AxisOrder
+    held: Box
+    data: StoredArray | Volume  # a Volume for a store, which holds one plane as z, y, x
+
+    def volume(self, axes: AxisOrder, region: Box) -> Volume:
+        if isinstance(self.data, StoredArray):
+            return InputVolume(self.data, axes, region)
+        if region == self.held:
+            return self.data
+        return _Cropped(self.data, region.shifted(triple(-start for start in self.held.start)))
+
+
+class _Cropped(Derived):
+    def __init__(self, source: Volume, box: Box) -> None:
+        super().__init__(source, "cropped", box)
+        self.shape, self.start = box.shape, box.start
+
+    def read(self, box: Box) -> Voxels:
+        return self.source.read(box.shifted(self.start))
+
+
+def open_cube(source: Any, settings: InputSettings | None = None, header: Any = None) -> Cube:
+    """Open the region and the plane of a cube that the settings choose.
+
+    `source` is a path (FITS, CASA image or zarr, with an optional ``[extension]``), a numpy or
+    dask array, an HDU, an HDUList or a SpectralCube. `header` (an astropy Header or WCS, a dict
+    or text) describes an array, or replaces the header that the source has.
+    """
+    settings = settings or InputSettings()
+    if source is None:
+        raise InputError("There is no cube to search; set input.path.")
+    is_path = isinstance(source, str | os.PathLike)
+    with _blaming(source if is_path else f"The {type(source).__name__}"):
+        path, member = _locate(source) if is_path else (None, None)
+        contents = _open(path or source, member, settings.stokes, header)
+        cards, axes = contents.cards, _choose_planes(contents, settings)
+        region = contents.held
+        if settings.region is not None:
+            region = region_box(axes, settings.region, region, "input.region")
+        flagged = np.zeros(region.shape[0], bool)
+        for first, last in settings.flagged_channels:
+            flagged[max(first - region.start[0], 0) : max(last + 1 - region.start[0], 0)] = True
+        unit, scale = _flux_unit(cards, settings.flux_unit)
+        coordinates = read_coordinates(cards, axes, region.start, settings)
+        table = ellipses_of_plane(contents.beams, axes.stokes_plane, axes.shape[0])
+        table = None if table is None else table[region.slices[0]]
+        return Cube(
+            name=path.name if path else "cube",
+            path=path,
+            voxels=contents.volume(axes, region),
+            origin=region.start,
+            axes=axes,
+            cards=cards,
+            coordinates=coordinates,
+            beam=read_beam(cards, table, flagged, coordinates, settings, unit.endswith("/beam")),
+            beam_table=contents.beams,
+            flagged=flagged,
+            unit=unit,
+            flux_scale=scale,
+            zeros_are_blank=settings.zeros_are_blank,
+        )
+
+
+def open_companion(path: Path, cube: Cube, engine: Engine | None = None) -> Volume:
+    """The cube's region of a cube of weights, noise, gain, mask or filtered voxels.
+
+    The file has the shape of the full cube, or of the region. Given an engine, a gzip file is
+    unpacked, and so can be read quickly.
+    """
+    with _blaming(path):
+        contents = _open(*_locate(path), None, None)
+        axes, held = contents.axes, contents.held
+        has_types = any(axis_type(contents.cards, axis) for axis in range(len(axes.lengths)))
+        if not has_types and axes.lengths == cube.axes.lengths:
+            axes = cube.axes
+        elif axes.stokes is not None and axes.lengths[axes.stokes] > cube.axes.stokes_plane:
+            axes = axes.with_plane(axes.stokes, cube.axes.stokes_plane)
+        if axes.shape == cube.full_shape and held.overlap(cube.region) == cube.region:
+            volume = contents.volume(axes, cube.region)
+        elif held.shape == cube.shape:
+            volume = contents.volume(axes, held)
+        else:
+            raise InputError(
+                "it is {2} x {1} x {0}, but {3} is {6} x {5} x {4}; give a cube of that size, or "
+                "of the region's".format(*held.shape, cube.name, *cube.full_shape)
+            )
+    return volume if engine is None else _unpacked(volume, engine)
+
+
+def plan_unpacked(cube: Cube, budget: Budget) -> list[Stage]:
+    array = _gzip_array(cube.voxels)
+    return [] if array is None else [_unpacking_stage(array, budget)]
+
+
+def unpacked(cube: Cube, engine: Engine) -> Cube:
+    """The cube, with the voxels of a gzip file unpacked to scratch. Their key stays the same."""
+    return replace(cube, voxels=_unpacked(cube.voxels, engine))
+
+
+def _gzip_array(volume: Volume) -> GzipArray | None:
+    array = volume.array if isinstance(volume, InputVolume) else None
+    return array if isinstance(array, GzipArray) else None
+
+
+def _unpacking_stage(array: GzipArray, budget: Budget) -> Stage:
+    size = array.stored_bytes
+    return budget.stage("unpack", (1, 1, 1), lambda _: STREAM_BYTES, scratch_bytes=size, files=1)
+
+
+def _unpacked(volume: Volume, engine: Engine) -> Volume:
+    array = _gzip_array(volume)
+    if array is None or not isinstance(volume, InputVolume):
+        return volume
+    target = engine.scratch.folder("unpacked", array.key) / "voxels"
+    if not array.is_unpacked(target):
+        engine.map(_unpacking_stage(array, engine.budget), array.unpack, items=[target])
+    return InputVolume(array.unpacked(target), volume.axes, volume.region)
+
+
+@contextmanager
+def _blaming(subject: object) -> Iterator[None]:
+    """Put the file's name in front of whatever is wrong with it."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{subject}: {str(error).rstrip('.')}.") from None
+    except OSError as error:
+        reason = error.strerror or error
+        raise InputError(f"{subject}: it cannot be read ({reason}); check the path.") from None
+
+
+def _locate(source: Any) -> tuple[Path, str | None]:
+    """The file, and the extension named in brackets after it. A real name may end so too."""
+    path = Path(os.path.expanduser(os.fsdecode(source))).absolute()
+    found = re.fullmatch(r"(.+)\[([^\[\]]+)\]", path.name)
+    if found is None or path.exists():
+        return path, None
+    return path.with_name(found[1]), found[2].strip().strip("'\"")
+
+
+def _open(source: Any, member: str | None, stokes: int | str | None, header: Any) -> _Contents:
+    if not isinstance(source, Path):
+        image = open_object(source, stokes)
+    elif not source.exists():
+        raise InputError("there is no such file; check the path")
+    elif source.is_file():
+        image = open_fits(source, member)
+    elif (source / "table.dat").is_file():
+        image = open_casa(source)
+    elif any((source / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup")):
+        from chunkfinder.cube.store import is_store
+
+        if is_store(source):
+            return _open_store(source)
+        image = open_zarr(source, member)
+    else:
+        raise InputError("it is not a FITS file, a CASA image or a zarr array; give one of those")
+    lengths = image.array.shape[::-1]
+    cards = image.cards if header is None else _given_cards(header, image)
+    cards = cards | {"NAXIS": len(lengths)} | {f"NAXIS{i}": n for i, n in enumerate(lengths, 1)}
+    axes = AxisOrder.find(cards, lengths)
+    return _Contents(cards, image.beams, axes, Box.of(axes.shape), image.array)
+
+
+def _given_cards(header: Any, image: Image) -> Cards:
+    """The caller's header. An array may lack the header's axes of length 1, as if squeezed."""
+    cards = cards_of(header)
+    if "BUNIT" in image.cards and (len(image.cards) == 1 or "BUNIT" not in cards):
+        cards["BUNIT"] = image.cards["BUNIT"]  # a Quantity knows its own unit best
+    if "NAXIS1" not in cards:
+        return cards
+    stated = [count(cards, f"NAXIS{axis + 1}") for axis in range(count(cards, "NAXIS"))]
+    lengths = list(image.array.shape[::-1])
+    if stated[: len(lengths)] == lengths and set(stated[len(lengths) :]) <= {1}:
+        return cards
+    kept = [axis + 1 for axis, length in enumerate(stated) if length > 1]
+    if [stated[axis - 1] for axis in kept] != lengths:
+        raise InputError(
+            f"its shape is {image.array.shape}, but the header's NAXISn give "
+            f"{tuple(stated[::-1])}; pass the header that belongs to it"
+        )
+    return keeping_axes(cards, kept)
+
+
+def _open_store(path: Path) -> _Contents:
+    from chunkfinder.cube.store import open_store
+
+    volume = open_store(path)
+    try:
+        saved = volume.attributes
+        cards = cards_of(saved["header"])
+        axes = AxisOrder.find(cards, tuple(saved["axis_lengths"]))
+        axes = replace(axes, planes=tuple(saved["planes"]))
+        beams = None if saved["beams"] is None else np.array(saved["beams"], float).reshape(-1, 5)
+        held = Box.of(volume.shape).shifted(triple(saved["origin"]))
+    except (KeyError, TypeError, ValueError):
+        raise InputError("it holds no header; make a store with `chunkfinder convert`") from None
+    return _Contents(cards, beams, axes, held, volume)
+
+
+def _choose_planes(contents: _Contents, settings: InputSettings) -> AxisOrder:
+    axes, stokes = contents.axes, settings.stokes
+    if isinstance(contents.data, StoredArray):
+        if axes.stokes is None and "STOKES" in contents.cards:  # a StokesSpectralCube's component
+            stokes = None
+        return choose_planes(axes, contents.cards, stokes, settings.region)
+    if stokes is not None:
+        chosen = choose_planes(axes, contents.cards, stokes, None)
+        if chosen.stokes_plane != axes.stokes_plane:
+            raise InputError(
+                f"input.stokes is {stokes}, but the store holds only plane {axes.stokes_plane}; "
+                "convert the cube again with that setting"
+            )
+    return axes
+
+
+def _flux_unit(cards: Cards, wanted: str | None) -> tuple[str, float]:
+    """The unit of the search, and the factor from the stored values to it."""
+    written = text_of(cards, "BUNIT")
+    parsed = parse_unit(written)
+    unit = "" if parsed is None else unit_text(parsed)
+    if parsed is None:
+        warn(f"BUNIT is {written!r}, which is not a known unit. Fluxes are given without one.")
+    elif written.upper() == written != unit and unit.startswith(("mJy", "MJy")):
+        warn(f"BUNIT is {written!r}, which is read as {unit}. If that is wrong, correct it.")
+    if wanted is None:
+        return unit, 1.0
+    if not unit:
+        raise InputError("input.flux_unit needs a known BUNIT; correct the header or leave it out")
+    scale = conversion(unit, wanted, "input.flux_unit")
+    return unit_text(parse_unit(wanted)), scale

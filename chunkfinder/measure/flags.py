@@ -53,3 +53,8 @@ def flag_names(flags: int) -> list[str]:
 def has_flag(flags: NDArray[np.integer], any_of: Flag) -> NDArray[np.bool_]:
     """Return which rows of the `flags` column have at least one of the given bits."""
     return np.asarray(flags & int(any_of), dtype=np.bool_)
+
+
+def flags_where(flag: Flag, applies: NDArray[np.bool_]) -> NDArray[np.int32]:
+    """Return a `flags` column with this bit set in the chosen rows."""
+    return applies * np.int32(flag)

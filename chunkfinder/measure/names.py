@@ -111,19 +111,19 @@ def _epoch_letter(equinox: float | None) -> str:
 
 
 def position_names(
-    longitude: Degrees, latitude: Degrees, lon_name: str, equinox: float | None
+    longitude: Degrees, latitude: Degrees, lon_name: str, equinox: float | None, lead: str = ""
 ) -> Text:
-    """Return Jhhmmss+ddmmss, Bhhmm+ddmm before equinox 2000, or Glll.lll+bb.bbb.
+    """Return `lead` and then Jhhmmss+ddmmss, Bhhmm+ddmm before equinox 2000, or Glll.lll+bb.bbb.
 
     Another frame takes its own initial in place of G. A NaN position gives "".
     """
     known = np.isfinite(longitude) & np.isfinite(latitude)
     if lon_name != "RA":
-        return _join(known, lon_name[:1], *_degree_fields(longitude, latitude, 3))
+        return _join(known, lead + lon_name[:1], *_degree_fields(longitude, latitude, 3))
     letter = _epoch_letter(equinox)
     fields = 6 if letter == "J" else 4
     hours = _fields(longitude, "hours", 1, "", True)[:fields]
-    return _join(known, letter, *hours, *_fields(latitude, "latitude", 0, "", True)[:fields])
+    return _join(known, lead + letter, *hours, *_fields(latitude, "latitude", 0, "", True)[:fields])
 
 
 def survey_names(

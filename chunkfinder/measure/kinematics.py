@@ -1,0 +1,70 @@
+"""The direction in which a source's emission moves from channel to channel."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chunkfinder.cube.volume import Volume, Voxels
+from chunkfinder.detect.scans import Indices, ranges
+from chunkfinder.engine.jit import kernel
+from chunkfinder.measure.gather import Gather, Partial, Step
+from chunkfinder.measure.patch import Boxes, Labels, Parts, Patch, Reals
+
+UNKNOWN = -1.0
+
+
+def kinematic_angles(gather: Gather, measured: Volume, levels: Reals) -> Reals:
+    """Degrees anticlockwise from +y, from each channel's centroid of the voxels above a level."""
+    result = gather.take(Step("kinematics", _start, partial(_fill, measured)), levels)
+    count, lengths = gather.boxes.size, result.lengths
+    bright = result.spectra[:, 0] > 0
+    owner = np.repeat(np.arange(count), lengths)[bright]
+    channel = ranges(np.zeros_like(lengths), lengths)[bright]
+    flux = result.spectra[bright, 0]
+    x, y = result.spectra[bright, 1] / flux, result.spectra[bright, 2] / flux
+
+    def mean(values: Reals, weights: Reals | NDArray[np.bool_]) -> Reals:
+        return np.bincount(owner, values * weights, count) / np.bincount(owner, weights, count)
+
+    weights = flux * flux
+    dx, dy = x - mean(x, weights)[owner], y - mean(y, weights)[owner]
+    axis = np.arctan2(2 * mean(dx * dy, weights), mean(dx * dx - dy * dy, weights)) / 2
+
+    along = x * np.cos(axis)[owner] + y * np.sin(axis)[owner]
+    half = lengths[owner] // 2
+    drift = mean(along, channel >= lengths[owner] - half) - mean(along, channel < half)
+    first, last = np.diff(owner, prepend=-1) > 0, np.diff(owner, append=count) > 0
+    drift = np.where(np.isnan(drift), mean(along, last) - mean(along, first), drift)
+    angles = (np.degrees(axis) + np.where(drift < 0, 90, -90)) % 360
+    return np.where(np.bincount(owner, minlength=count) < 2, UNKNOWN, angles)
+
+
+def _start(boxes: Boxes, levels: Reals) -> Partial:
+    return Partial.empty(np.ascontiguousarray(boxes.extents[:, 0]), spectra=3)
+
+
+def _fill(measured: Volume, patch: Patch, levels: Reals, result: Partial) -> None:
+    offsets = result.offsets
+    for box, parts in patch.slabs():
+        mask = patch.index.paint(box)
+        _add_to_centroids(parts, mask, measured.read(box), levels, offsets, result.spectra)
+
+
+@kernel
+def _add_to_centroids(
+    parts: Parts, mask: Labels, values: Voxels, levels: Reals, offsets: Indices, spectra: Reals
+) -> None:
+    for k in range(len(parts)):
+        p = parts[k]
+        for z in range(p.z0, p.z1):
+            row = offsets[p.row] + z + p.dz
+            for y in range(p.y0, p.y1):
+                for x in range(p.x0, p.x1):
+                    value = float(p.sign) * values[z, y, x]
+                    if mask[z, y, x] == p.label and value > levels[p.row]:
+                        spectra[row, 0] += value
+                        spectra[row, 1] += value * (x + p.dx)
+                        spectra[row, 2] += value * (y + p.dy)

@@ -1,0 +1,275 @@
+"""The first reading of the sources: sums, peaks, moment-0 maps and spectra."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chunkfinder.cube.volume import Volume, Voxels
+from chunkfinder.detect.scans import Indices, offsets_of
+from chunkfinder.engine.jit import kernel
+from chunkfinder.measure.gather import Partial, Step
+from chunkfinder.measure.patch import Boxes, Labels, Maps, Parts, Patch, Reals
+
+# Columns of the result. A name that ends in _AT is the first of three, for z, y and x, which are
+# counted from the source's anchor. Those from POSITIVE and LOWEST on are for the survey columns.
+FLUX, BOX_FLUX, PIXELS, PLAIN_AT, FLUX_AT = 0, 1, 2, 3, 6
+POSITIVE, POSITIVE_FLUX, POSITIVE_AT, SQUARES_AT, POSITIVE_FLUX_AT = 9, 10, 11, 14, 17
+_SUMS, _SURVEY_SUMS = 9, 20
+FILTERED, BLANK_BESIDE, BLANK_IN_SPECTRUM, LOWEST, FIRST_FREE = range(5)  # the last two negated
+VOXEL_PEAK, MAP_PEAK = range(2)
+INTEGRATED, MASKED, VOXELS = range(3)
+
+
+def totals_step(measured: Volume, filtered: Volume | None, survey: bool) -> Step:
+    """Given each source's first and stop channel for its spectra, which include its own."""
+    return Step(
+        "totals", partial(_start_totals, survey), partial(_totals, measured, filtered, survey)
+    )
+
+
+def spectrum_step(measured: Volume) -> Step:
+    """The INTEGRATED spectrum alone, over the given channels."""
+    return Step("spectra", _start_spectrum, partial(_spectrum, measured))
+
+
+def _lengths(channels: Reals) -> Indices:
+    return (channels[:, 1] - channels[:, 0]).astype(np.int64)
+
+
+def _start_totals(survey: bool, boxes: Boxes, channels: Reals) -> Partial:
+    sums = _SURVEY_SUMS if survey else _SUMS
+    return Partial.empty(_lengths(channels), sums, maxima=5, peaks=2, spectra=3)
+
+
+def _start_spectrum(boxes: Boxes, channels: Reals) -> Partial:
+    return Partial.empty(_lengths(channels), spectra=1)
+
+
+def spectrum_origins(boxes: Boxes, first: Indices | Labels, result: Partial) -> Indices:
+    """The row of the spectra that holds the channel of each anchor, given their first channels."""
+    return np.asarray(result.offsets[:-1] + boxes.anchor[:, 0] - first, np.int64)
+
+
+def _footprints(patch: Patch) -> Maps:
+    """Maps with the counts alone, which come from the runs without reading the cube."""
+    offsets = offsets_of(patch.boxes.areas)
+    maps = Maps(offsets, np.zeros(offsets[-1]), np.zeros(offsets[-1], np.int32))
+    for slab in patch.slabs():
+        _count_voxels(slab.parts, patch.index.paint(slab.box), offsets, maps.counts)
+    return maps
+
+
+def moment_maps(patch: Patch, measured: Volume) -> Maps:
+    """The patch's maps: those that the totals left, or else read afresh."""
+    if patch.maps is None:
+        patch.maps = maps = _footprints(patch)
+        for box, parts in patch.slabs():
+            _add_to_maps(parts, patch.index.paint(box), measured.read(box), maps.offsets, maps.sums)
+    return patch.maps
+
+
+def _totals(
+    measured: Volume,
+    filtered: Volume | None,
+    survey: bool,
+    patch: Patch,
+    given: Reals,
+    result: Partial,
+) -> None:
+    boxes, channels = patch.boxes, given.astype(np.int64)
+    patch.maps = maps = _footprints(patch)
+    origins = spectrum_origins(boxes, channels[:, 0], result)
+    _, rows, columns = patch.layout.shape
+    sums, maxima, peaks, _, spectra = result
+    for box, parts in patch.slabs(channels):
+        values, mask = measured.read(box), patch.index.paint(box)
+        _add_to_spectra(parts, values, maps.offsets, maps.counts, origins, spectra)
+        # The rest concerns the boxes themselves, without the channels on either side.
+        parts["z0"] = np.maximum(parts["z0"], boxes.start[parts["row"], 0] - box.start[0])
+        parts["z1"] = np.minimum(parts["z1"], boxes.stop[parts["row"], 0] - box.start[0])
+        _add_to_maps(parts, mask, values, maps.offsets, maps.sums)
+        strength = values if filtered is None else filtered.read(box)
+        _add_to_totals(
+            parts, mask, values, strength, rows, columns, origins, sums, maxima, peaks, spectra
+        )
+        if survey:
+            _add_positives(parts, mask, values, rows, columns, sums, maxima)
+        del values, mask, strength
+    corners = (boxes.start - boxes.anchor).astype(np.int64)
+    _find_map_peaks(*maps, corners, boxes.extents, columns, sums, peaks)
+
+
+def _spectrum(measured: Volume, patch: Patch, given: Reals, result: Partial) -> None:
+    channels, maps = given.astype(np.int64), _footprints(patch)
+    origins = spectrum_origins(patch.boxes, channels[:, 0], result)
+    for box, parts in patch.slabs(channels):
+        _add_to_spectra(
+            parts, measured.read(box), maps.offsets, maps.counts, origins, result.spectra
+        )
+
+
+@kernel
+def _count_voxels(parts: Parts, mask: Labels, offsets: Indices, counts: Labels) -> None:
+    for k in range(len(parts)):
+        p = parts[k]
+        for z in range(p.z0, p.z1):
+            pixel = offsets[p.row]
+            for y in range(p.y0, p.y1):
+                for x in range(p.x0, p.x1):
+                    counts[pixel] += mask[z, y, x] == p.label
+                    pixel += 1
+
+
+@kernel
+def _add_to_maps(parts: Parts, mask: Labels, values: Voxels, offsets: Indices, sums: Reals) -> None:
+    for k in range(len(parts)):
+        p = parts[k]
+        for z in range(p.z0, p.z1):
+            pixel = offsets[p.row]
+            for y in range(p.y0, p.y1):
+                for x in range(p.x0, p.x1):
+                    value = values[z, y, x]
+                    if mask[z, y, x] == p.label and value == value:
+                        sums[pixel] += p.sign * value
+                    pixel += 1
+
+
+@kernel
+def _add_to_spectra(
+    parts: Parts,
+    values: Voxels,
+    offsets: Indices,
+    counts: Labels,
+    origins: Indices,
+    spectra: Reals,
+) -> None:
+    for k in range(len(parts)):
+        p = parts[k]
+        for z in range(p.z0, p.z1):
+            pixel, total = offsets[p.row], 0.0
+            for y in range(p.y0, p.y1):
+                for x in range(p.x0, p.x1):
+                    value = values[z, y, x]
+                    if counts[pixel] and value == value:
+                        total += value
+                    pixel += 1
+            spectra[origins[p.row] + z + p.dz, INTEGRATED] = p.sign * total
+
+
+@kernel
+def _add_to_totals(
+    parts: Parts,
+    mask: Labels,
+    values: Voxels,
+    filtered: Voxels,
+    rows: int,
+    columns: int,
+    origins: Indices,
+    sums: Reals,
+    maxima: Reals,
+    peaks: Reals,
+    spectra: Reals,
+) -> None:
+    """The slab has a halo of one voxel wherever the cube goes on."""
+    top, back, right = values.shape[0] - 1, values.shape[1] - 1, values.shape[2] - 1
+    for k in range(len(parts)):
+        p = parts[k]
+        i, sign = p.row, float(p.sign)
+        for z in range(p.z0, p.z1):
+            for y in range(p.y0, p.y1):
+                count, plain, flux, moment, box_flux = 0, 0, 0.0, 0.0, 0.0
+                for x in range(p.x0, p.x1):
+                    value = sign * values[z, y, x]
+                    if value == value:
+                        box_flux += value
+                    if mask[z, y, x] != p.label:
+                        continue
+                    count += 1
+                    plain += x + p.dx
+                    if value == value:
+                        flux += value
+                        moment += value * (x + p.dx)
+                    if value > peaks[i, VOXEL_PEAK, 0]:
+                        place = ((z + p.dz) * rows + y + p.dy) * columns + x + p.dx
+                        peaks[i, VOXEL_PEAK, 0], peaks[i, VOXEL_PEAK, 1] = value, place
+                    if sign * filtered[z, y, x] > maxima[i, FILTERED]:
+                        maxima[i, FILTERED] = sign * filtered[z, y, x]
+                    # Each of these float64 sums is NaN if, and only if, a neighbour is blank.
+                    beside = 0.0 + values[z, y, x - (x > 0)] + values[z, y, x + (x < right)]
+                    beside = beside + values[z, y - (y > 0), x] + values[z, y + (y < back), x]
+                    along = 0.0 + values[z - (z > 0), y, x] + values[z + (z < top), y, x]
+                    if beside != beside:
+                        maxima[i, BLANK_BESIDE] = 1.0
+                    if along != along:
+                        maxima[i, BLANK_IN_SPECTRUM] = 1.0
+                sums[i, BOX_FLUX] += box_flux
+                if count:
+                    sums[i, FLUX] += flux
+                    sums[i, PLAIN_AT] += count * (z + p.dz)
+                    sums[i, PLAIN_AT + 1] += count * (y + p.dy)
+                    sums[i, PLAIN_AT + 2] += plain
+                    sums[i, FLUX_AT] += flux * (z + p.dz)
+                    sums[i, FLUX_AT + 1] += flux * (y + p.dy)
+                    sums[i, FLUX_AT + 2] += moment
+                    spectra[origins[i] + z + p.dz, MASKED] += flux
+                    spectra[origins[i] + z + p.dz, VOXELS] += count
+
+
+@kernel
+def _add_positives(
+    parts: Parts,
+    mask: Labels,
+    values: Voxels,
+    rows: int,
+    columns: int,
+    sums: Reals,
+    maxima: Reals,
+) -> None:
+    for k in range(len(parts)):
+        p = parts[k]
+        i = p.row
+        for z in range(p.z0, p.z1):
+            for y in range(p.y0, p.y1):
+                for x in range(p.x0, p.x1):
+                    at = (z + p.dz, y + p.dy, x + p.dx)
+                    if mask[z, y, x] == 0:
+                        place = (at[0] * rows + at[1]) * columns + at[2]
+                        if -place > maxima[i, FIRST_FREE]:
+                            maxima[i, FIRST_FREE] = -place
+                    if mask[z, y, x] != p.label:
+                        continue
+                    value = float(p.sign) * values[z, y, x]
+                    if -value > maxima[i, LOWEST]:
+                        maxima[i, LOWEST] = -value
+                    if value > 0:
+                        sums[i, POSITIVE] += 1
+                        sums[i, POSITIVE_FLUX] += value
+                        for axis in range(3):
+                            sums[i, POSITIVE_AT + axis] += at[axis]
+                            sums[i, SQUARES_AT + axis] += at[axis] * at[axis]
+                            sums[i, POSITIVE_FLUX_AT + axis] += value * at[axis]
+
+
+@kernel
+def _find_map_peaks(
+    offsets: Indices,
+    maps: Reals,
+    counts: NDArray[np.int32],
+    corners: Indices,
+    extents: Indices,
+    columns: int,
+    sums: Reals,
+    peaks: Reals,
+) -> None:
+    for i in range(len(corners)):
+        pixel = offsets[i]
+        for y in range(corners[i, 1], corners[i, 1] + extents[i, 1]):
+            for x in range(corners[i, 2], corners[i, 2] + extents[i, 2]):
+                if counts[pixel]:
+                    sums[i, PIXELS] += 1
+                    if maps[pixel] > peaks[i, MAP_PEAK, 0]:
+                        peaks[i, MAP_PEAK, 0], peaks[i, MAP_PEAK, 1] = maps[pixel], y * columns + x
+                pixel += 1

@@ -58,14 +58,13 @@ class ComputeSettings(Section):
 
     memory: Bytes | None = setting(
         None,
-        "The memory limit, such as 8 GiB: of the whole run; for slurm and pbs, of each batch "
-        "job; for mpi and a running scheduler, of each worker thread. If none, a share of what "
-        "the container or the batch job allows.",
+        "The memory limit on each node, such as 8 GiB; for slurm and pbs, of each batch job. If "
+        "none, three quarters of what the node, the container or the batch job allows.",
     )
     workers: Workers | None = setting(
         None,
-        "The cores to use; for slurm and pbs, in each batch job; for mpi and a running "
-        "scheduler, the threads to wait for. If none, the cores this process may use.",
+        "The cores to use on each node; for slurm and pbs, in each batch job (8, if none). If "
+        "none, the cores this process may use, or all of a running cluster's.",
     )
     scheduler: Annotated[str, BeforeValidator(lambda value: as_scheduler(value))] = setting(
         "threads",

@@ -11,6 +11,12 @@ from chunkfinder.errors import InputError
 
 MIB = 1 << 20
 
+# Resident bytes before any voxel is read: the interpreter, the libraries, and numba at work.
+DRIVER_OVERHEAD = 352 * MIB
+WORKER_OVERHEAD = 288 * MIB
+# What `distributed` and its scheduler add to the driver.
+CLUSTER_OVERHEAD = 48 * MIB
+
 # Large enough that halos and Python's overhead are small, small enough to share out evenly.
 BLOCK_VOXELS = 1 << 23
 # Rather than go below this, run fewer tasks at once.
@@ -56,7 +62,7 @@ class Stage:
 
 @dataclass(frozen=True)
 class Budget:
-    """The memory and workers that a run may use."""
+    """The memory and workers that a run may use on one node."""
 
     limit: int  # compute.memory
     overhead: int  # interpreters, libraries and the compiler, before any voxel is read
@@ -131,7 +137,10 @@ def _plan_block(
         axes = [a for a in range(3) if not whole[a] and block[a] > 1]
         if not axes or math.prod(block) <= min(voxels, _SMALLEST_BLOCK_VOXELS):
             break
-        axes = [a for a in axes if block[a] > align[a]] or axes
+        aligned = [a for a in axes if block[a] > align[a]]
+        if not aligned and need(block) <= room and voxels >= BLOCK_VOXELS:
+            break  # cutting into a chunk makes several tasks read it; only memory is worth that
+        axes = aligned or axes
         axis = max(axes, key=lambda a: block[a] / _ASPECT[a])
         step = align[axis] if block[axis] > align[axis] else 1
         half = -(-block[axis] // (2 * step)) * step

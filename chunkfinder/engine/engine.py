@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, TypeVar
 
 from chunkfinder.engine import records
 from chunkfinder.engine.budget import Budget, Stage
 from chunkfinder.engine.journal import Journal
+from chunkfinder.engine.memory import MemoryMonitor, release_freed_memory
 from chunkfinder.engine.progress import Progress
-from chunkfinder.engine.scratch import Scratch
+from chunkfinder.engine.scratch import RESULT, Scratch
+from chunkfinder.engine.threads import run_on_threads
 
 Result = TypeVar("Result")
 
@@ -38,6 +39,13 @@ class Engine:
         self.scratch = scratch
         self.progress = progress or Progress()
         self.timings: list[Timing] = []
+        self.monitor = MemoryMonitor()
+        self.runner: Callable[..., None] = run_on_threads
+
+    @property
+    def peak_bytes(self) -> int:
+        """The most memory resident so far, in and between stages, local workers included."""
+        return self.monitor.peak()
 
     def run(
         self,
@@ -58,12 +66,14 @@ class Engine:
         gives `valid(item, result)`, which says whether those are still there.
         """
         began = time.perf_counter()
+        self.monitor.lap()
         pending = dict(enumerate(stage.batches if items is None else items))
         total = len(pending)
         journal = None
         if key is not None:
             name = records.fingerprint(stage.grid, stage.most_tasks, total)
-            journal = Journal(self.scratch.folder(stage.name, key) / f"{name}.journal")
+            folder = self.scratch.folder(stage.name, key)
+            journal = Journal(folder / f"{name}.journal")
             for index, result in journal.replay(kind):
                 if index in pending and (valid is None or valid(pending[index], result)):
                     take(index, result)
@@ -79,11 +89,13 @@ class Engine:
         self.progress.start(stage.name, total, reused)
         try:
             if pending:
-                _run_on_threads(task, pending, stage.concurrency, finished)
+                self.runner(stage, task, pending, finished)
         finally:
             self.progress.finish()
+        peak = self.monitor.lap()
+        release_freed_memory()
         seconds = time.perf_counter() - began
-        self.timings.append(Timing(stage.name, seconds, total, reused, stage.peak))
+        self.timings.append(Timing(stage.name, seconds, total, reused, stage.peak, peak))
 
     def map(self, stage: Stage, task: Callable[[Any], Result], **options: Any) -> list[Result]:
         """Like `run`, but return every result, in the order of the items."""
@@ -100,33 +112,10 @@ class Engine:
         """
         folder = self.scratch.folder(name, key)
         try:
-            result: Result = records.load(folder / "result", kind)
+            result: Result = records.load(folder / RESULT, kind)
         except records.Damaged:
             result = compute()
-            records.save(folder / "result", result)
+            records.save(folder / RESULT, result)
             for journal in folder.glob("*.journal"):
                 journal.unlink()
         return result
-
-
-def _run_on_threads(
-    task: Callable[[Any], Result],
-    items: Mapping[int, Any],
-    threads: int,
-    finished: Callable[[int, Result], None],
-) -> None:
-    from concurrent.futures import ThreadPoolExecutor
-
-    import dask.threaded
-
-    def boxed(item: Any) -> list[Result]:
-        return [task(item)]
-
-    def deliver(key: tuple[str, int], box: list[Result], *_: object) -> None:
-        # dask keeps every task's value until the graph ends, so leave it an empty box.
-        finished(key[1], box.pop())
-
-    graph = {("task", index): (partial(boxed, item),) for index, item in items.items()}
-    with ThreadPoolExecutor(threads) as pool:
-        callbacks = [(None, None, None, deliver, None)]
-        dask.threaded.get(graph, list(graph), pool=pool, callbacks=callbacks, chunksize=1)

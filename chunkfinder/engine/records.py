@@ -28,9 +28,18 @@ from chunkfinder.errors import RunError
 _MAGIC, _VERSION = b"CFRC", 1
 _HEADER = struct.Struct("<4sIQQI")
 
+PARTIAL = ".*.part"  # matches the names that `replacing` gives
+
 
 class Damaged(RunError):
-    """Something stored is missing, cut short or altered."""
+    """Something stored is missing, cut short or altered.
+
+    Given the `path`, the engine deletes just what it must for a rerun to remake that file.
+    """
+
+    def __init__(self, message: str, path: Path | None = None) -> None:
+        super().__init__(message)
+        self.path = path
 
 
 def fingerprint(*parts: object) -> str:
@@ -67,7 +76,9 @@ def write(file: BinaryIO, value: object) -> None:
 def read(file: BinaryIO, kind: Any = None) -> Any:
     """Read the next record. NamedTuples come back as such if `kind` names the value's type."""
     header = file.read(_HEADER.size)
-    damaged = Damaged(f"{file.name} is damaged. Run the same command again to remake it.")
+    damaged = Damaged(
+        f"{file.name} is damaged. Run the same command again to remake it.", Path(str(file.name))
+    )
     if len(header) < _HEADER.size:
         raise damaged
     magic, version, text_size, data_size, checksum = _HEADER.unpack(header)
@@ -99,7 +110,8 @@ def load(path: Path, kind: Any = None) -> Any:
         with path.open("rb") as file:
             return read(file, kind)
     except FileNotFoundError:
-        raise Damaged(f"{path} is missing. Run the same command again to remake it.") from None
+        message = f"{path} is missing. Run the same command again to remake it."
+        raise Damaged(message, path) from None
 
 
 def has_size(path: Path, size: int) -> bool:

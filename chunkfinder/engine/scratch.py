@@ -1,25 +1,78 @@
-"""The scratch directory: one folder for each piece of work, named by what it depends on."""
+"""The scratch directory: one folder for each piece of work, named by what it depends on.
+
+It may be shared with the user's own files, so only folders that hold our mark are ever deleted.
+"""
 
 from __future__ import annotations
 
+import contextlib
 import re
 import shutil
 from pathlib import Path
 
+from chunkfinder.engine import records
+
+RESULT = "result"  # what `Engine.remember` saves in a folder
+_MARK = ".chunkfinder"
+
 
 class Scratch:
-    def __init__(self, root: Path) -> None:
+    def __init__(self, root: Path, subject: str = "") -> None:
+        """`subject` names the input, so that runs on several cubes can share one directory."""
         self.root = root
         self.used: set[Path] = set()
+        self._subject = records.fingerprint(subject).encode()
 
     def folder(self, name: str, key: str) -> Path:
         """The folder for this work, made if need be. It outlasts the run that asked for it."""
         path = self.root / f"{re.sub('[^a-z0-9]+', '-', name.lower())}-{key}"
         path.mkdir(parents=True, exist_ok=True)
+        if _mark_of(path) != self._subject:
+            (path / _MARK).write_bytes(self._subject)
         self.used.add(path)
         return path
 
     def free(self, folder: Path) -> None:
         """Delete a folder that `folder` gave."""
         self.used.discard(folder)
+        # Renamed first, so that a kill cannot leave a checkpoint without the files it describes.
+        doomed = folder.with_name(f"{folder.name}.deleted")
+        shutil.rmtree(doomed, ignore_errors=True)
+        with contextlib.suppress(OSError):
+            folder = folder.rename(doomed)
         shutil.rmtree(folder, ignore_errors=True)
+
+    def entries(self) -> list[Path]:
+        """The folders that any run has made here."""
+        marks = self.root.glob(f"*/{_MARK}")
+        return [mark.parent for mark in marks if mark.is_file() and not mark.parent.is_symlink()]
+
+    def prune(self) -> None:
+        """Delete the work on this subject that this run had no use for."""
+        for folder in self.entries():
+            if folder not in self.used and _mark_of(folder) == self._subject:
+                self.free(folder)
+
+    def sweep(self) -> None:
+        """Delete the half-written files of tasks that were killed."""
+        for folder in self.entries():
+            for path in folder.rglob(records.PARTIAL):
+                with contextlib.suppress(OSError):
+                    path.unlink()
+
+    def discard(self, damage: records.Damaged) -> None:
+        """Delete as little as will make the next run redo the damaged work."""
+        for folder in list(self.used):
+            if damage.path is not None and not damage.path.is_relative_to(folder):
+                continue
+            if (folder / RESULT).exists():  # it would stand in for the stage that wrote the file
+                self.free(folder)
+            elif damage.path is not None:
+                damage.path.unlink(missing_ok=True)
+
+
+def _mark_of(folder: Path) -> bytes:
+    try:
+        return (folder / _MARK).read_bytes()
+    except OSError:
+        return b""

@@ -1,0 +1,136 @@
+"""One run at a time in a directory. The lock of a run that died blocks nobody."""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import fcntl
+import os
+import socket
+import threading
+import time
+import uuid
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from chunkfinder.errors import InputError
+
+LOCK_NAME = ".chunkfinder.lock"
+
+# Some cluster file systems have no locks, or only within a node. There a run shows that it lives
+# by touching its lock file this often, in seconds.
+_HEARTBEAT = 2.0
+# A file untouched for this long is a dead run's, whatever the difference between nodes' clocks.
+_LONG_DEAD = 600.0
+
+
+@contextlib.contextmanager
+def locked(directories: Iterable[Path]) -> Iterator[str]:
+    """Make and lock these directories, and yield the text that names this run in each lock.
+
+    A directory made here is removed again if the run leaves it empty.
+    """
+    owner = f"{socket.gethostname()} {os.getpid()} {uuid.uuid4().hex}"
+    with contextlib.ExitStack() as stack:
+        unique = sorted({directory.resolve() for directory in directories})
+        files = [stack.enter_context(_lock(directory, owner)) for directory in unique]
+        ended = threading.Event()
+        heart = threading.Thread(target=_beat, args=(files, ended), daemon=True)
+        heart.start()
+        stack.callback(heart.join)
+        stack.callback(ended.set)
+        yield owner
+
+
+def lock_owner(directory: Path) -> str:
+    """The text that names the run which last locked a directory; empty if there is none."""
+    try:
+        return (directory / LOCK_NAME).read_text(errors="replace")
+    except OSError:
+        return ""
+
+
+@contextlib.contextmanager
+def _lock(directory: Path, owner: str) -> Iterator[int]:
+    made = [path for path in (directory, *directory.parents) if not os.path.lexists(path)]
+    file = _acquire(directory)
+    try:
+        os.ftruncate(file, 0)
+        os.write(file, owner.encode())
+        os.fsync(file)  # workers on other nodes read it
+        yield file
+    finally:
+        with contextlib.suppress(OSError):
+            (directory / LOCK_NAME).unlink()
+        os.close(file)
+        with contextlib.suppress(OSError):
+            for path in made:
+                path.rmdir()
+
+
+def _acquire(directory: Path) -> int:
+    path = directory / LOCK_NAME
+    while True:
+        file = _open(path)
+        try:
+            if _in_use(file, path):
+                host, process, *_ = [*lock_owner(directory).split(), "", ""]
+                who = f" (process {process} on {host})" if process else ""
+                raise InputError(
+                    f"Another chunkfinder run{who} is using {directory}. Wait for it to end, or "
+                    "give this run its own output.directory and compute.scratch."
+                )
+            # The last owner may have removed the file between our opening and locking it.
+            with contextlib.suppress(FileNotFoundError):
+                if os.path.samestat(os.fstat(file), path.stat()):
+                    return os.dup(file)
+        finally:
+            os.close(file)
+
+
+def _open(path: Path) -> int:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        return os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        reason = "it is not a directory" if error.errno == errno.EEXIST else error.strerror
+        raise InputError(
+            f"Cannot write in {path.parent}: {reason}. "
+            "Choose another output.directory or compute.scratch."
+        ) from None
+
+
+def _in_use(file: int, path: Path) -> bool:
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return True
+    except OSError:
+        has_locks = False
+    else:
+        has_locks = True
+    host = lock_owner(path.parent).partition(" ")[0]
+    if not host or (has_locks and host == socket.gethostname()):
+        return False
+    touched = _touched(path)
+    if time.time() - touched > _LONG_DEAD:
+        return False
+    time.sleep(3 * _HEARTBEAT)
+    return _touched(path) > touched
+
+
+def _touched(path: Path) -> float:
+    try:
+        with path.open("rb") as file:  # opening makes NFS ask the server
+            return os.fstat(file.fileno()).st_mtime
+    except FileNotFoundError:
+        return 0.0
+
+
+def _beat(files: list[int], ended: threading.Event) -> None:
+    while not ended.wait(_HEARTBEAT):
+        for file in files:
+            with contextlib.suppress(OSError):
+                os.utime(file)

@@ -1,0 +1,91 @@
+"""Resident memory: measuring it, and making the C allocator give it back."""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import resource
+import sys
+import threading
+from collections.abc import Callable, Iterable, Iterator
+
+import psutil
+
+from chunkfinder.engine.budget import MIB
+
+_SAMPLE_SECONDS = 0.02
+_LIBC = ctypes.CDLL(None)
+_IS_GLIBC = hasattr(_LIBC, "gnu_get_libc_version")
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+
+
+def reuse_freed_memory(reuse: bool = True) -> None:
+    """Have glibc keep freed blocks for the next task, in one heap that can be trimmed.
+
+    Left alone it gives each thread a heap whose top `malloc_trim` cannot release, and returns
+    block-sized arrays to the system at once, so that every task pays to fault them in again.
+    """
+    if _IS_GLIBC:
+        _LIBC.mallopt(_M_ARENA_MAX, 1)
+        _LIBC.mallopt(_M_MMAP_THRESHOLD, 32 * MIB)  # the most that glibc allows
+        _LIBC.mallopt(_M_TRIM_THRESHOLD, (1024 if reuse else 64) * MIB)
+
+
+def release_freed_memory(above: int = 0) -> None:
+    """Return freed memory to the system, if this process holds more than so many bytes."""
+    if _IS_GLIBC and (not above or psutil.Process().memory_info().rss > above):
+        _LIBC.malloc_trim(0)
+
+
+class MemoryMonitor:
+    """The peak resident memory of this process and the worker processes it started."""
+
+    def __init__(self) -> None:
+        self.children: Callable[[], Iterable[int]] = tuple
+        self._driver = psutil.Process()
+        self._guard = threading.Lock()
+        self._high_water = _high_water()
+        self._lap = self._peak = 0
+
+    @contextlib.contextmanager
+    def sampling(self) -> Iterator[None]:
+        ended = threading.Event()
+
+        def watch() -> None:
+            while not ended.wait(_SAMPLE_SECONDS):
+                self._sample()
+
+        threading.Thread(target=watch, daemon=True).start()
+        try:
+            yield
+        finally:
+            ended.set()
+
+    def lap(self) -> int:
+        """The peak in bytes since the last call."""
+        self._sample()
+        with self._guard:
+            peak, self._lap = self._lap, 0
+        return peak
+
+    def peak(self) -> int:
+        """The peak in bytes since this monitor was made."""
+        self._sample()
+        return self._peak
+
+    def _sample(self) -> None:
+        with self._guard:
+            total = self._driver.memory_info().rss
+            for pid in self.children():
+                with contextlib.suppress(psutil.Error):
+                    total += psutil.Process(pid).memory_info().rss
+            # The kernel's own record catches a new peak that fell between two samples.
+            high_water = _high_water()
+            if high_water > self._high_water:
+                self._high_water, total = high_water, max(total, high_water)
+            self._lap, self._peak = max(self._lap, total), max(self._peak, total)
+
+
+def _high_water() -> int:
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit

@@ -1,0 +1,215 @@
+"""The start and end of a run: its budget, locks, workers and clean-up."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import os
+import signal
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from chunkfinder.engine import kernel_cache, records, resources
+from chunkfinder.engine.budget import (
+    CLUSTER_OVERHEAD,
+    DRIVER_OVERHEAD,
+    MIB,
+    WORKER_OVERHEAD,
+    Budget,
+    format_bytes,
+)
+from chunkfinder.engine.disk import check_disk, explaining_full_disk
+from chunkfinder.engine.engine import Engine
+from chunkfinder.engine.lock import lock_owner, locked
+from chunkfinder.engine.memory import release_freed_memory, reuse_freed_memory
+from chunkfinder.engine.progress import Progress
+from chunkfinder.engine.scratch import Scratch
+from chunkfinder.errors import InputError, warn
+
+if TYPE_CHECKING:
+    from chunkfinder.config.compute_settings import ComputeSettings
+    from chunkfinder.engine.cluster import Member
+
+__all__ = ["Terminated", "check_disk", "open_engine", "plan_budget", "take_mpi_role"]
+
+# Of the memory allowed; the rest is for the page cache and whatever else the job runs.
+_DEFAULT_SHARE = 0.75
+# A worker process is not worth starting with less than this for its blocks.
+_LEAST_ROOM = 32 * MIB
+# A batch job's nodes are not this one, so its defaults cannot follow this one.
+_JOB_CORES, _JOB_MEMORY_PER_CORE = 8, 2048 * MIB
+
+
+class Terminated(KeyboardInterrupt):
+    """SIGTERM arrived, as it does at a batch job's time limit. The run stops as for Ctrl-C."""
+
+
+def plan_budget(compute: ComputeSettings, client: Any = None) -> Budget:
+    """The memory and workers of one node, or of one batch job. This starts nothing.
+
+    For a cluster that others start, this node stands in until the workers are met.
+    """
+    limit = compute.memory or int(_DEFAULT_SHARE * resources.available_memory())
+    workers = compute.workers or resources.available_cores()
+    if client is None and compute.scheduler == "threads":
+        return Budget(limit, DRIVER_OVERHEAD, workers, compute.block)
+    processes = 1
+    if client is None and compute.scheduler == "processes":
+        each = WORKER_OVERHEAD + (_LEAST_ROOM if compute.workers else WORKER_OVERHEAD)
+        fitting = max((limit - _overhead(0)) // each, 1)
+        if compute.workers and fitting < workers:
+            warn(
+                f"compute.memory of {format_bytes(limit)} has room for {fitting} of the {workers} "
+                "worker processes. Threads need less: set compute.scheduler to threads."
+            )
+        workers = processes = min(workers, fitting)
+    elif client is None and compute.scheduler in ("slurm", "pbs"):
+        workers = compute.workers or _JOB_CORES
+        limit = compute.memory or workers * _JOB_MEMORY_PER_CORE
+    return Budget(limit, _overhead(processes), workers, compute.block, shared=False)
+
+
+def take_mpi_role(compute: ComputeSettings) -> None:
+    """Under MPI, return only on the rank that drives the run. Otherwise do nothing.
+
+    `open_engine` does this too; call it sooner so that only one rank plans and prints.
+    """
+    if compute.scheduler == "mpi":
+        from chunkfinder.engine.launch import join_mpi
+
+        join_mpi(compute.interface, compute.dashboard)
+
+
+@contextlib.contextmanager
+def open_engine(
+    compute: ComputeSettings,
+    scratch: Path,
+    subject: str,
+    locks: list[Path],
+    progress: Progress | None = None,
+    client: Any = None,
+) -> Iterator[Engine]:
+    """An engine with its workers running, and `scratch` and `locks` to itself.
+
+    `subject` is the input's path, or a name for an input in memory. When the run succeeds, the
+    work on that subject which it did not use is deleted from `scratch`. A `distributed.Client`
+    takes the place of `compute.scheduler`, and is left open.
+    """
+    if client is None:
+        take_mpi_role(compute)
+    scratch = scratch.absolute()
+    directories = [scratch, *(path.absolute() for path in locks)]
+    engine = Engine(plan_budget(compute, client), Scratch(scratch, subject), progress)
+    after_a_kill = bool(lock_owner(scratch))
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(_stopping_on_sigterm())
+        stack.enter_context(explaining_full_disk(directories))
+        owner = stack.enter_context(locked(directories))
+        if after_a_kill:
+            engine.scratch.sweep()
+        reuse_freed_memory()
+        stack.callback(release_freed_memory)
+        stack.callback(reuse_freed_memory, False)
+        stack.enter_context(engine.monitor.sampling())
+        stack.enter_context(_announcing_compilation(engine.progress))
+        try:
+            with contextlib.ExitStack() as workers:
+                if not engine.budget.shared:
+                    inputs = [os.path.abspath(subject)] if os.path.exists(subject) else []
+                    workers.enter_context(
+                        _on_cluster(engine, compute, client, owner, directories, inputs)
+                    )
+                yield engine
+        except records.Damaged as damage:
+            engine.scratch.discard(damage)
+            raise
+        engine.scratch.prune()
+
+
+@contextlib.contextmanager
+def _on_cluster(
+    engine: Engine,
+    compute: ComputeSettings,
+    client: Any,
+    owner: str,
+    directories: list[Path],
+    inputs: list[str],
+) -> Iterator[None]:
+    from chunkfinder.engine.cluster import Cluster
+    from chunkfinder.engine.launch import connect
+
+    ours = client is None and compute.scheduler in ("processes", "slurm", "pbs")
+    if ours and compute.scheduler != "processes":
+        engine.progress.note("Waiting for the first worker job to start")
+    folder = engine.scratch.folder("cluster", records.fingerprint(owner))
+    try:
+        if ours:
+            folder.chmod(0o700)  # it will hold the key; others' workers may be another user's
+        with connect(compute, engine.budget, folder, client) as connection:
+            engine.monitor.children = connection.pids
+            cluster = Cluster(connection, folder, owner, directories, inputs)
+            cluster.wait_for_workers(connection.expected)
+            engine.runner = cluster.run
+            if not ours:
+                engine.budget = _fit_to_nodes(engine.budget, compute, cluster.nodes())
+            yield
+            if not ours:
+                cluster.leave()
+    finally:
+        engine.scratch.free(folder)
+
+
+def _fit_to_nodes(budget: Budget, compute: ComputeSettings, nodes: list[list[Member]]) -> Budget:
+    """A budget that holds on every node of a cluster that others started."""
+    memory = min(min(sum(m.own_memory for m in node), node[0].node_memory) for node in nodes)
+    threads = max(sum(member.threads for member in node) for node in nodes)
+    limit = compute.memory or int(_DEFAULT_SHARE * memory)
+    workers = min(compute.workers or threads, threads)
+    processes = min(max(map(len, nodes)), workers)
+    if limit <= _overhead(processes):
+        raise InputError(
+            f"{processes} worker processes on a node and the driver need "
+            f"{format_bytes(_overhead(processes))} before any voxel is read, but compute.memory, "
+            f"which is for the whole node, is {format_bytes(limit)}. Raise it, or lower "
+            "compute.workers."
+        )
+    return dataclasses.replace(budget, limit=limit, overhead=_overhead(processes), workers=workers)
+
+
+def _overhead(processes: int) -> int:
+    return DRIVER_OVERHEAD + CLUSTER_OVERHEAD + processes * WORKER_OVERHEAD
+
+
+@contextlib.contextmanager
+def _announcing_compilation(progress: Progress) -> Iterator[None]:
+    once = threading.Lock()
+
+    def announce() -> None:
+        if once.acquire(blocking=False):
+            progress.note("Compiling the kernels for this machine; later runs reuse them")
+
+    kernel_cache.on_compile.append(announce)
+    try:
+        yield
+    finally:
+        kernel_cache.on_compile.remove(announce)
+
+
+@contextlib.contextmanager
+def _stopping_on_sigterm() -> Iterator[None]:
+    """Unwind on SIGTERM, so that worker jobs are cancelled. A caller's own handler is kept."""
+
+    def stop(*_: object) -> None:
+        raise Terminated
+
+    on_main_thread = threading.current_thread() is threading.main_thread()
+    if not on_main_thread or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+    signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)

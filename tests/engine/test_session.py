@@ -1,0 +1,168 @@
+import errno
+import fcntl
+import os
+import signal
+import threading
+from dataclasses import replace
+from functools import partial
+from types import SimpleNamespace
+
+import numpy as np
+import psutil
+import pytest
+from faults import tasks
+
+from chunkfinder.config.settings import ComputeSettings
+from chunkfinder.engine import lock, records
+from chunkfinder.engine.budget import MIB
+from chunkfinder.engine.session import Terminated, check_disk, open_engine
+from chunkfinder.errors import InputError, RunError
+
+
+@pytest.fixture
+def session(tmp_path):
+    def start(subject="cube", scratch="scratch", output="results"):
+        compute = ComputeSettings(workers=2, memory="2 GiB")
+        return open_engine(compute, tmp_path / scratch, subject, [tmp_path / output])
+
+    return start
+
+
+def stage_of(engine):
+    return engine.budget.stage("test", (1, 1, 1), lambda _: 1)
+
+
+@pytest.mark.parametrize("other", [{"scratch": "other"}, {"output": "other"}])
+def test_a_second_run_is_refused_while_the_first_lives(session, tmp_path, other):
+    with session():
+        with pytest.raises(InputError, match=f"process {os.getpid()}"), session(**other):
+            pass
+        assert lock.lock_owner(tmp_path / "results")
+    with session(**other):
+        pass
+    assert not list(tmp_path.iterdir())
+
+
+def test_one_directory_may_be_both_scratch_and_output(session):
+    with session(scratch="both", output="both"):
+        pass
+
+
+def test_a_file_in_the_way_is_named(session, tmp_path):
+    (tmp_path / "results").touch()
+    with pytest.raises(InputError, match="results: it is not a directory"), session():
+        pass
+
+
+def test_without_file_locks_the_heartbeat_tells_the_living_from_the_dead(tmp_path, monkeypatch):
+    monkeypatch.setattr(lock, "_HEARTBEAT", 0.01)
+    monkeypatch.setattr(fcntl, "flock", lambda *_: tasks.fail(OSError(errno.ENOSYS, ""), None))
+    path = tmp_path / lock.LOCK_NAME
+    path.write_text("another-node 12 abc")
+    with lock.locked([tmp_path]):
+        before = path.stat().st_mtime
+        beat = partial(tasks.wait_until, lambda: path.stat().st_mtime > before + 0.1)
+        monkeypatch.setattr(lock, "time", SimpleNamespace(time=lambda: 0, sleep=lambda _: beat()))
+        with pytest.raises(InputError, match="Another"), lock.locked([tmp_path]):
+            pass
+
+
+def test_success_prunes_only_unused_work_on_the_same_subject(session, tmp_path):
+    with session("other cube") as engine:
+        other = engine.scratch.folder("store", "a")
+    with session() as engine:
+        old, kept = engine.scratch.folder("store", "b"), engine.scratch.folder("counts", "c")
+    theirs = tmp_path / "scratch" / "store-0123456789abcdef0123"
+    theirs.mkdir()
+    with pytest.raises(ZeroDivisionError), session():
+        raise ZeroDivisionError
+    assert old.exists()
+    with session() as engine:
+        engine.scratch.folder("counts", "c")
+    assert set((tmp_path / "scratch").iterdir()) == {other, kept, theirs}
+
+
+@pytest.mark.parametrize("code", [errno.ENOSPC, errno.EDQUOT])
+def test_a_full_disk_is_a_clear_error(session, code):
+    task = partial(tasks.fail, OSError(code, os.strerror(code)))
+    with pytest.raises(RunError, match=r"disk.*same command again"), session() as engine:
+        engine.map(stage_of(engine), task)
+
+
+@pytest.mark.parametrize("stored_by", ["remember", "run"])
+def test_damage_found_mid_run_is_remade_by_the_next(session, stored_by):
+    def attempt(spoil):
+        with session() as engine:
+            path = engine.scratch.folder("test", "k") / "data"
+            write = partial(records.save, path, np.arange(9))
+            if stored_by == "remember":
+                engine.remember("test", "k", write)
+            else:
+                engine.map(
+                    stage_of(engine), lambda _: write(), key="k", valid=lambda *_: path.exists()
+                )
+            if spoil:
+                path.write_bytes(path.read_bytes()[:-1] + b"x")
+            return records.load(path)
+
+    with pytest.raises(records.Damaged, match="same command again"):
+        attempt(spoil=True)
+    assert attempt(spoil=False).tolist() == list(range(9))
+
+
+@pytest.mark.parametrize("cut", [1, 30, 70])
+def test_a_journal_cut_short_loses_only_its_tail(session, tmp_path, cut):
+    for attempt in range(3):
+        with session() as engine:
+            found = engine.map(stage_of(engine), tasks.square, items=range(10), key="k")
+        assert found == [n * n for n in range(10)]
+        assert engine.timings[0].reused in ([0], [8, 9], [10])[attempt]
+        if attempt == 0:
+            [journal] = tmp_path.rglob("*.journal")
+            journal.write_bytes(journal.read_bytes()[:-cut])
+
+
+@pytest.mark.parametrize(
+    ("number", "raised"), [(signal.SIGINT, KeyboardInterrupt), (signal.SIGTERM, Terminated)]
+)
+def test_a_signal_stops_a_task_part_way(session, tmp_path, number, raised):
+    def send():
+        tasks.wait_until(lambda: list(tmp_path.glob("started-*")))
+        signal.pthread_kill(threading.main_thread().ident, number)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    threading.Thread(target=send).start()
+    with pytest.raises(raised), session() as engine:
+        engine.map(stage_of(engine), partial(tasks.endless, tmp_path), items=range(50))
+    signal.signal(signal.SIGINT, before)
+    assert (tmp_path / "stopped").exists()
+    assert not (tmp_path / "results").exists()
+
+
+def test_a_stage_reports_its_peak_and_gives_its_memory_back(session):
+    def task(_):
+        blocks = [np.ones(8 * MIB, np.uint8) for _ in range(16)]
+        tasks.wait_until(lambda: engine.peak_bytes > before + 100 * MIB)
+        return len(blocks)
+
+    with session() as engine:
+        engine.map(stage_of(engine), tasks.square, items=[1])
+        before = psutil.Process().memory_info().rss
+        engine.map(stage_of(engine), task, items=range(4))
+        assert engine.timings[1].peak_bytes > before + 100 * MIB
+        assert psutil.Process().memory_info().rss < before + 32 * MIB
+
+
+def test_the_disk_check_allows_for_earlier_work(session, tmp_path, monkeypatch):
+    disk = SimpleNamespace(f_bavail=1000, f_frsize=1, f_favail=50, f_files=100)
+    monkeypatch.setattr(os, "statvfs", lambda _: disk)
+    check = partial(check_disk, scratch=tmp_path / "scratch", output=tmp_path / "new" / "results")
+    with session() as engine:
+        stage = replace(stage_of(engine), scratch_bytes=900, output_bytes=200)
+        (tmp_path / "scratch" / "theirs").write_bytes(bytes(500))
+        with pytest.raises(InputError, match=r"1\.074 KiB.*1000 B is free"):
+            check([stage])
+        (engine.scratch.folder("store", "a") / "shard").write_bytes(bytes(500))
+        check([stage])
+        with pytest.raises(InputError, match="files"):
+            check([replace(stage, files=60)])

@@ -1,0 +1,52 @@
+"""Tasks for tests of the engine, in a module that worker processes can import."""
+
+import os
+import signal
+import time
+
+import numpy as np
+
+
+def square(item):
+    return item * item
+
+
+def row_sum(array, row):
+    return np.array([array[row].sum()]), os.getpid(), array.flags.writeable
+
+
+def fail(error, item):
+    raise error
+
+
+def die_once(marker, item):
+    if item == 3 and not marker.exists():
+        marker.touch()
+        os.kill(os.getpid(), signal.SIGKILL)
+    return item * item
+
+
+def alone(marker, item):
+    """Fails if another task is running."""
+    marker.touch(exist_ok=False)
+    time.sleep(0.01)
+    marker.unlink()
+
+
+def endless(folder, item):
+    """Say that it has started, and whether it was stopped."""
+    try:
+        (folder / f"started-{os.getpid()}").touch()
+        for _ in range(12000):
+            time.sleep(0.01)
+    except BaseException:
+        (folder / "stopped").touch()
+        raise
+
+
+def wait_until(condition):
+    for _ in range(6000):
+        if condition():
+            return
+        time.sleep(0.02)
+    raise AssertionError("the condition never held")

@@ -187,7 +187,7 @@ def _open(source: Any, member: str | None, stokes: int | str | None, header: Any
     elif (source / "table.dat").is_file():
         image = open_casa(source)
     elif any((source / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup")):
-        from chunkfinder.cube.store import is_store
+        from chunkfinder.cube.store_format import is_store
 
         if is_store(source):
             return _open_store(source)
@@ -222,7 +222,7 @@ def _given_cards(header: Any, image: Image) -> Cards:
 
 
 def _open_store(path: Path) -> _Contents:
-    from chunkfinder.cube.store import open_store
+    from chunkfinder.cube.store_format import open_store
 
     volume = open_store(path)
     try:

@@ -128,7 +128,7 @@ class ShardedArray:
                     self._read_shard(file.fileno(), shard, box, values, buffer)
             except (FileNotFoundError, EOFError):
                 raise records.Damaged(
-                    f"The shard {path} is missing or cut short. Run the same command again."
+                    f"The shard {path} is missing or cut short. Run the same command again.", path
                 ) from None
         return values
 

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from chunkfinder.cube.counts import TALLY_BYTES, Counts, Tally
 from chunkfinder.cube.shards import CHUNK, ShardedArray, choose_chunk
-from chunkfinder.cube.stored import StoredVolume, open_store, seal, unseal
+from chunkfinder.cube.store_format import StoredVolume, open_store, seal, unseal
 from chunkfinder.cube.volume import ArrayVolume, Volume, Voxels, voxel_bytes
 from chunkfinder.engine import records
 from chunkfinder.engine.blocks import Box, Grid, Shape, triple

@@ -62,7 +62,7 @@ class RunIndex:
         if not box.size:
             return
         if not records.has_size(self.path, self._position(self.run_count)):
-            raise records.Damaged(f"{self.path} is damaged. Run the same command again.")
+            raise records.Damaged(f"{self.path} is damaged. Run the same command again.", self.path)
         (z0, y0, _), (z1, y1, _) = box
         with self.path.open("rb", buffering=0) as file:
             for band in range(y0 // _BAND, (y1 - 1) // _BAND + 1):

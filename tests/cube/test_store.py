@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from chunkfinder.cube.store import keep, plan_keep, release
-from chunkfinder.cube.stored import is_store, open_store
+from chunkfinder.cube.store_format import is_store, open_store
 from chunkfinder.cube.volume import ArrayVolume
 from chunkfinder.engine.blocks import Box
 from chunkfinder.engine.records import Damaged

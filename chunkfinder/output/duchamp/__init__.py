@@ -1,0 +1,1 @@
+"""The files that a Duchamp parameter file asks for, in that program's layouts."""

@@ -1,0 +1,146 @@
+"""Maps of the whole field: moments under the mask, the detection map and the 2D mask."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from chunkfinder.config.settings import Settings
+from chunkfinder.cube.cube import Cube
+from chunkfinder.cube.fits_writer import ImageFile
+from chunkfinder.cube.volume import Volume
+from chunkfinder.detect.run_index import READ_BYTES, RunIndex
+from chunkfinder.engine.blocks import Box, Grid, Shape
+from chunkfinder.engine.budget import Budget, Stage
+from chunkfinder.engine.engine import Engine
+from chunkfinder.filters.products import Filtered, Prepared
+from chunkfinder.output.findings import Findings
+from chunkfinder.output.images.headers import with_unit
+from chunkfinder.output.images.projection import BYTES_PER_PIXEL, MAP_TYPES, Projection, Weighting
+from chunkfinder.output.images.resume import fill, resume_image
+
+_MOST_TASKS = 4096
+
+
+def weighting(findings: Findings) -> Weighting:
+    """Our moments: each channel has its own width, and the input's sign is restored."""
+    cube = findings.cube
+    coordinates, z = cube.coordinates, np.arange(cube.voxels.shape[0], dtype=np.float64)
+    is_spectral = coordinates.has_spectral and cube.has_spectral_axis
+    widths, unit = np.ones(len(z)), "pix"
+    if is_spectral:
+        widths = np.abs(coordinates.spectral(z + 0.5) - coordinates.spectral(z - 0.5))
+        unit = coordinates.spectral_unit
+    integrated = _product(cube.unit, unit) if is_spectral else cube.unit
+    units = {"moment0": integrated, "moment1": unit, "moment2": unit}
+    sign = -1.0 if findings.settings.input.negate else 1.0
+    return Weighting(coordinates.spectral(z), widths, sign, math.nan, units)
+
+
+def plan_maps(
+    prepared: Prepared, filtered: Filtered, cube: Cube, settings: Settings, budget: Budget
+) -> list[Stage]:
+    _, ny, nx = cube.voxels.shape
+    return [projecting_stage("write maps", prepared.measured, budget, 20 * ny * nx, 5)]
+
+
+def write_maps(
+    findings: Findings,
+    path: Path,
+    engine: Engine,
+    names: Mapping[str, str],
+    rules: Weighting | None = None,
+) -> None:
+    """Write a map of each kind in `names`, under that name, beside `path`."""
+    volume, rules = findings.prepared.measured, rules or weighting(findings)
+    header = findings.cube.image_header(None, axes="sky")
+    images = {
+        kind: resume_image(
+            path.with_name(name), with_unit(header, rules.units.get(kind, "")), MAP_TYPES[kind]
+        )
+        for kind, name in names.items()
+    }
+    stage = projecting_stage("write maps", volume, engine.budget)
+    # One pixel may hold several sources, so no source's own noise can set the level here.
+    level = -math.inf if findings.settings.output.moment_snr is None else 0.0
+    task = partial(_write, volume, findings.measured.index, rules, level, images, stage.grid.block)
+    tiles = sky_tiles(stage.grid.box, stage.grid.block).batches(_MOST_TASKS)
+    fill(engine, stage, task, [image.path for image in images.values()], tiles)
+
+
+def write_map(findings: Findings, path: Path, engine: Engine, kind: str) -> None:
+    """Write one map, which is 0 where there is no source."""
+    rules = dataclasses.replace(weighting(findings), empty=0.0)
+    write_maps(findings, path, engine, {kind: path.name}, rules)
+
+
+def projecting_stage(
+    name: str, volume: Volume, budget: Budget, output_bytes: int = 0, files: int = 0
+) -> Stage:
+    """A stage whose tasks hold a block, its mask, and the sums for its tile of sky."""
+
+    def need(block: Shape) -> int:
+        nz, ny, nx = block
+        padded = nz, ny + 1, nx + 1
+        maps = BYTES_PER_PIXEL * ny * nx
+        return volume.need(padded) + 16 * math.prod(padded) + maps + READ_BYTES
+
+    return budget.stage(
+        name,
+        volume.shape,
+        need,
+        whole=(volume.whole[0], False, False),
+        align=volume.align,
+        voxels=1 << 21,
+        output_bytes=output_bytes,
+        files=files,
+    )
+
+
+def sky_tiles(box: Box, block: Shape) -> Grid:
+    """The box cut into columns that span all of its channels."""
+    return Grid(box, (box.shape[0], *block[1:]))
+
+
+def sky_box(tile: Box) -> Box:
+    """Where a tile lies in a map."""
+    (_, y0, x0), (_, y1, x1) = tile
+    return Box((0, y0, x0), (1, y1, x1))
+
+
+def _write(
+    volume: Volume,
+    index: RunIndex,
+    rules: Weighting,
+    level: float,
+    images: Mapping[str, ImageFile],
+    block: Shape,
+    tiles: Grid,
+) -> None:
+    needs_voxels = any(kind.startswith("moment") for kind in images)
+    for tile in tiles:
+        projection = Projection(tile.shape[1:], rules, level)
+        for box in Grid(tile, block):
+            mask = index.paint(box)
+            if mask.any():
+                voxels = volume.read(box) if needs_voxels else np.zeros(box.shape, np.float32)
+                projection.add(box.start[0], voxels, mask)
+        for kind, image in images.items():
+            image.write(sky_box(tile), projection.map(kind))
+
+
+def _product(brightness: str, spectral: str) -> str:
+    """The product of two units, in the FITS syntax."""
+    if not brightness:
+        return ""
+    import astropy.units as u
+
+    try:
+        return str((u.Unit(brightness) * u.Unit(spectral)).to_string("fits"))
+    except ValueError:
+        return f"{brightness} {spectral}"

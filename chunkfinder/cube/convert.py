@@ -6,13 +6,16 @@ import contextlib
 import os
 from pathlib import Path
 
+from chunkfinder.config.settings import Settings
 from chunkfinder.cube.cube import Cube
-from chunkfinder.cube.open import plan_unpacked, unpacked
+from chunkfinder.cube.open import open_cube, plan_unpacked, unpacked
 from chunkfinder.cube.store import find_kept, keep, plan_keep
 from chunkfinder.cube.store_format import StoredVolume, is_store, open_store
 from chunkfinder.cube.volume import Volume
 from chunkfinder.engine.budget import Budget, Stage
 from chunkfinder.engine.engine import Engine
+from chunkfinder.engine.progress import Progress
+from chunkfinder.engine.session import check_disk, open_engine, plan_budget, take_mpi_role
 from chunkfinder.errors import InputError
 
 _STAGE = "convert"
@@ -24,11 +27,7 @@ def convert(cube: Cube, engine: Engine, in_place: bool = False) -> Volume:
     """The cube's voxels, from a store unless they are to be read in place."""
     if (existing := _existing(cube, in_place)) is not None:
         return existing
-    if in_place:
-        return unpacked(cube, engine).voxels
-    return find_kept(cube.voxels.key, cube.shape, engine, _STAGE) or keep(
-        unpacked(cube, engine).voxels, engine, _STAGE, voxels=_BLOCK_VOXELS, cube=cube.describe()
-    )
+    return unpacked(cube, engine).voxels if in_place else _store(cube, engine)
 
 
 def plan_convert(cube: Cube, budget: Budget, in_place: bool = False) -> tuple[list[Stage], Volume]:
@@ -45,19 +44,45 @@ def default_store(path: Path) -> Path:
     return path.with_name(Path(path.name.removesuffix(".gz")).stem + ".zarr")
 
 
-def holds(path: Path, cube: Cube) -> bool:
+def _holds(path: Path, cube: Cube) -> bool:
     """Whether there is a whole store at the path, made from the cube as it is now."""
     with contextlib.suppress(InputError):
         return is_store(path) and open_store(path).key == cube.voxels.key
     return False
 
 
-def write_store(cube: Cube, path: Path, engine: Engine) -> None:
-    """Build a store in scratch, which must share its file system, and then move it to the path."""
-    source = unpacked(cube, engine).voxels
-    kept = keep(source, engine, _STAGE, voxels=_BLOCK_VOXELS, cube=cube.describe())
-    assert isinstance(kept, StoredVolume)
-    os.rename(kept.array.path, path)
+def convert_cube(settings: Settings, path: Path | None, progress: Progress | None = None) -> Path:
+    """Make a store on its own. It is built beside its place, and moved there once whole."""
+    take_mpi_role(settings.compute)
+    cube = open_cube(settings.input.path, settings.input)
+    assert cube.path is not None
+    path = (path or default_store(cube.path)).absolute()
+    if _holds(path, cube):
+        return path
+    if os.path.lexists(path):
+        raise InputError(
+            f"{path} exists, and is not a whole store of {cube.name} as it is now. Delete it, or "
+            "give another name for the store."
+        )
+    scratch = path.with_name(f"{path.name}.partial")
+    budget = plan_budget(settings.compute)
+    stages, _ = plan_keep(cube.voxels, budget, _STAGE, voxels=_BLOCK_VOXELS)
+    check_disk(plan_unpacked(cube, budget) + stages, scratch, path.parent)
+    with open_engine(settings.compute, scratch, str(cube.path), [], progress) as engine:
+        stored = _store(cube, engine)
+        assert isinstance(stored, StoredVolume)
+        os.rename(stored.array.path, path)
+        for folder in engine.scratch.entries():
+            engine.scratch.free(folder)
+    with contextlib.suppress(OSError):
+        scratch.rmdir()
+    return path
+
+
+def _store(cube: Cube, engine: Engine) -> Volume:
+    return find_kept(cube.voxels.key, cube.shape, engine, _STAGE) or keep(
+        unpacked(cube, engine).voxels, engine, _STAGE, voxels=_BLOCK_VOXELS, cube=cube.describe()
+    )
 
 
 def _existing(cube: Cube, in_place: bool) -> Volume | None:
@@ -66,4 +91,4 @@ def _existing(cube: Cube, in_place: bool) -> Volume | None:
     if cube.path.is_dir() and is_store(cube.path):
         return cube.voxels
     beside = default_store(cube.path)
-    return open_store(beside) if not in_place and holds(beside, cube) else None
+    return open_store(beside) if not in_place and _holds(beside, cube) else None

@@ -1,0 +1,233 @@
+"""The ``chunkfinder`` command: its arguments and its exit status.
+
+Each command imports what it needs when it runs, so that ``--help`` is quick.
+"""
+
+import io
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from chunkfinder._version import __version__
+from chunkfinder.cli.display import choose_progress, say, show, showing_warnings
+from chunkfinder.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from chunkfinder.config.settings import Settings
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+Source = Annotated[
+    Path,
+    typer.Argument(
+        metavar="CONFIG|CUBE",
+        help="Settings (YAML, or a Duchamp or SoFiA parameter file), or a cube to use with the "
+        "defaults.",
+    ),
+]
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help="Change a setting, such as grow.snr=3 or 'compute.memory=8 GiB'. May be repeated.",
+    ),
+]
+Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")]
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 0 if it finished, 2 for bad settings or input, and else 1."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        with showing_warnings():
+            app(arguments, prog_name="chunkfinder")
+    except SystemExit as stop:
+        if isinstance(stop.code, str):
+            raise
+        return stop.code or 0
+    except (InputError, RunError, OSError) as error:
+        say(f"Error: {error}")
+        return 2 if isinstance(error, InputError) else 1
+    except MemoryError:
+        say("Error: the machine ran out of memory. Set compute.memory to what is really free.")
+        return 1
+    return 0
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        show(f"chunkfinder {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Find and measure sources in spectral-line cubes far larger than memory.
+
+    New here? Try 'chunkfinder demo', then 'chunkfinder run CUBE'.
+    """
+
+
+@contextmanager
+def resumable() -> Iterator[None]:
+    """Around long work: on Ctrl-C or SIGTERM, say how to go on."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        say("Stopped. Run the same command again to go on from what was finished.")
+        raise typer.Exit(1) from None
+
+
+def settings_for(source: Path, overrides: list[str] | None) -> "Settings":
+    """The settings of a command that needs a cube."""
+    from chunkfinder.config.load import load_settings
+
+    settings = load_settings(source, overrides or ())
+    if settings.input.path is None:
+        raise InputError(
+            f"{source} names no cube. Give input.path (imageFile for Duchamp, input.data for "
+            "SoFiA), or add --set input.path=CUBE."
+        )
+    return settings
+
+
+@app.command()
+def run(source: Source, overrides: Overrides = None, quiet: Quiet = False) -> None:
+    """Search a cube, and write its catalogue and mask.
+
+    A run that was stopped goes on from what it had finished.
+    """
+    with resumable():
+        from chunkfinder.errors import collecting_warnings
+
+        with collecting_warnings():
+            settings = settings_for(source, overrides)
+
+            from chunkfinder import pipeline
+            from chunkfinder.cli.summary import summarise_run
+
+            show(summarise_run(pipeline.run(settings, choose_progress(quiet))))
+
+
+@app.command()
+def plan(source: Source, overrides: Overrides = None) -> None:
+    """Show the stages, memory and disk that a run would use.
+
+    Only the cube's header is read.
+    """
+    settings = settings_for(source, overrides)
+
+    from chunkfinder import planning
+    from chunkfinder.cli.summary import summarise_plan
+
+    show(summarise_plan(planning.plan(settings), settings))
+
+
+@app.command()
+def convert(
+    source: Source,
+    store: Annotated[
+        Path | None, typer.Argument(help="The store to make. [default: the cube's name, as .zarr]")
+    ] = None,
+    overrides: Overrides = None,
+    quiet: Quiet = False,
+) -> None:
+    """Copy a cube to a zarr store, which later runs reuse."""
+    with resumable():
+        settings = settings_for(source, overrides)
+
+        from chunkfinder.cube.convert import convert_cube
+
+        show(f"Wrote {convert_cube(settings, store, choose_progress(quiet))}")
+
+
+@app.command()
+def init(
+    source: Annotated[
+        Path,
+        typer.Argument(
+            metavar="CUBE|PARAMETERS", help="A cube, or a Duchamp or SoFiA parameter file."
+        ),
+    ],
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output", "-o", help="The new file; - prints it. [default: the source's name, as .yaml]"
+        ),
+    ] = None,
+    overrides: Overrides = None,
+) -> None:
+    """Write commented YAML settings for a cube, or from a peer's file.
+
+    No file is ever overwritten.
+    """
+    from chunkfinder.cli.init import write_settings
+
+    write_settings(source, output, overrides or [])
+
+
+def _text_option(metavar: str, description: str) -> typer.models.OptionInfo:
+    option: typer.models.OptionInfo = typer.Option(metavar=metavar, help=description)
+    return option
+
+
+@app.command()
+def simulate(
+    cube: Annotated[Path, typer.Argument(help="The FITS file to make.")],
+    shape: Annotated[str, _text_option("Z,Y,X", "Channels, rows and columns.")] = "256,128,128",
+    seed: Annotated[int, _text_option("N", "The same seed gives the same cube.")] = 0,
+    beam: Annotated[float, _text_option("PIXELS", "The beam's FWHM.")] = 3.0,
+    noise: Annotated[float, _text_option("JY/BEAM", "The noise's standard deviation.")] = 0.001,
+    sources: Annotated[int, _text_option("N", "The number of galaxies.")] = 20,
+    peak: Annotated[str, _text_option("LOW,HIGH", "Their peaks, in units of the noise.")] = "4,15",
+    width: Annotated[str, _text_option("LOW,HIGH", "Their lines' FWHM, in channels.")] = "5,15",
+    size: Annotated[str, _text_option("LOW,HIGH", "Their FWHM before the beam, in pixels.")] = "0,5",
+    overrides: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="compute.KEY=VALUE", help="Set the memory, workers, ..."),
+    ] = None,
+    quiet: Quiet = False,
+) -> None:
+    """Make a FITS cube of noise and galaxies, of any size.
+
+    The galaxies are listed beside it, in NAME_truth.ecsv. No file is ever overwritten.
+    """
+    with resumable():
+        from chunkfinder.cli.simulate import make_cube
+
+        options = {"shape": shape, "seed": seed, "beam": beam, "noise": noise, "sources": sources}
+        ranges = {"peak": peak, "width": width, "size": size}
+        make_cube(cube, options | ranges, overrides or [], choose_progress(quiet))
+
+
+@app.command()
+def demo(
+    directory: Annotated[Path, typer.Argument(help="Where to work.")] = Path("chunkfinder-demo"),
+    overrides: Overrides = None,
+    quiet: Quiet = False,
+) -> None:
+    """Simulate a small cube and search it."""
+    with resumable():
+        from chunkfinder.cli.simulate import prepare_demo
+
+        settings_file = prepare_demo(directory, choose_progress(quiet))
+    run(settings_file, overrides, quiet)
+    show(f"\nTo try other settings, edit {settings_file} and give it to 'chunkfinder run'.")

@@ -1,0 +1,104 @@
+"""The few lines that end a run, and the table that `chunkfinder plan` prints."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from chunkfinder.cli.display import plural, short_path
+from chunkfinder.engine.budget import format_bytes
+
+if TYPE_CHECKING:
+    from chunkfinder.config.settings import Settings
+    from chunkfinder.cube.cube import Cube
+    from chunkfinder.measure.results import Measured
+    from chunkfinder.pipeline import Run
+    from chunkfinder.planning import Plan
+
+_BRIGHTEST = 5
+_MOST_FILES = 12
+_FORMATS = {
+    "id": "d", "name": "s", "x": ".1f", "y": ".1f", "z": ".1f", "n_voxels": ",d",
+    "flux_integrated": ".4g", "flux_peak": ".4g", "snr_peak": ".1f",
+}  # fmt: skip
+
+
+def describe_cube(cube: Cube) -> str:
+    """The name, size and unit of the searched region, in one line."""
+    nz, ny, nx = cube.voxels.shape
+    unit = f", in {cube.unit}" if cube.unit else ""
+    return f"{cube.name}: {nx} x {ny} pixels, {plural(nz, 'channel')}{unit}"
+
+
+def summarise_run(result: Run) -> str:
+    """What was found, the brightest of it, and where the results are."""
+    findings = result.findings
+    count = len(findings.measured.columns["id"])
+    lines = [describe_cube(findings.cube)]
+    if math.isfinite(findings.statistics.threshold):
+        statistics = findings.statistics
+        lines.append(f"Noise {statistics.spread:.4g}, threshold {statistics.threshold:.4g}.")
+    if count:
+        more = f" The {_BRIGHTEST} brightest:" if count > _BRIGHTEST else ""
+        lines += [f"Found {plural(count, 'source')}.{more}", "", *_brightest(findings.measured)]
+    else:
+        lines.append("Found no sources.")
+    directory = findings.settings.output.directory
+    names = [str(p.relative_to(directory) if p.is_relative_to(directory) else p) for p in result.files]
+    if len(names) > _MOST_FILES:
+        names[_MOST_FILES:] = [f"and {len(names) - _MOST_FILES} more"]
+    return "\n".join([*lines, "", f"Results are in {directory}:", f"  {', '.join(names)}"])
+
+
+def _brightest(measured: Measured) -> list[str]:
+    columns = measured.columns
+    order = np.argsort(-np.abs(columns["flux_total"]), kind="stable")[:_BRIGHTEST]
+    units = [measured.units.get(name, "") for name in _FORMATS]
+    rows = [[format(columns[name][row], form) for name, form in _FORMATS.items()] for row in order]
+    return aligned([list(_FORMATS), units, *rows], left=1)
+
+
+def summarise_plan(plan: Plan, settings: Settings) -> str:
+    """Each stage's blocks, memory and disk, and the totals."""
+    budget, stages = plan.budget, plan.stages
+    rows = [["stage", "block (z, y, x)", "tasks", "at once", "memory", "reads", "scratch", "output"]]
+    rows += [
+        [
+            stage.name,
+            ", ".join(map(str, stage.grid.block)),
+            f"{len(stage.tasks):,}",
+            str(stage.concurrency),
+            format_bytes(stage.peak),
+            f"{stage.passes:.3g}",
+            *(format_bytes(n) if n else "-" for n in (stage.scratch_bytes, stage.output_bytes)),
+        ]
+        for stage in stages
+    ]
+    peak = max((stage.peak for stage in stages), default=budget.overhead)
+    scratch = format_bytes(sum(stage.scratch_bytes for stage in stages))
+    output = format_bytes(sum(stage.output_bytes for stage in stages))
+    size = format_bytes(4 * math.prod(plan.cube.voxels.shape))
+    return "\n".join(
+        [
+            f"{describe_cube(plan.cube)} ({size} as float32)",
+            "",
+            *aligned(rows, left=0),
+            "",
+            f"Workers  {budget.workers} ({settings.compute.scheduler})",
+            f"Memory   at most {format_bytes(peak)} of the {format_bytes(budget.limit)} allowed",
+            f"Reading  about {sum(stage.passes for stage in stages):.3g} times the cube",
+            f"Scratch  at most {scratch} in {short_path(plan.scratch)}",
+            f"Output   about {output} in {short_path(settings.output.directory)}",
+            f"Files    about {sum(stage.files for stage in stages):,}",
+        ]
+    )
+
+
+def aligned(rows: Sequence[Sequence[str]], left: int | None = None) -> list[str]:
+    """Rows as lines of right-aligned columns, but for the column numbered `left`."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    sides = ["<" if number == left else ">" for number in range(len(widths))]
+    return ["".join(map("  {:{}{}}".format, row, sides, widths)).rstrip() for row in rows]

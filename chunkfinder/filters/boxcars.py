@@ -1,0 +1,173 @@
+"""The smoothing of smooth-and-clip: repeated boxcars on the sky, one along the spectrum.
+
+Every mean is summed directly and in one order, so a voxel's value does not depend on where its
+block begins, and exact zeros stay zero.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chunkfinder.engine.blocks import Box, Shape
+from chunkfinder.engine.jit import kernel
+
+_LINE = 16  # float32 values in a cache line
+_STRETCH = 2048  # values summed at a time, so that partial sums stay in the first cache
+_TILE = 1 << 16  # values in a plane of a tile, so that two such planes stay in the second
+
+
+@dataclass(frozen=True)
+class Boxcars:
+    """`passes` means of radius `radius_xy` along x and along y, and one of `radius_z` along z."""
+
+    radius_xy: int
+    passes: int
+    radius_z: int
+
+    @classmethod
+    def approximating(cls, fwhm: float, channels: int) -> "Boxcars":
+        """SoFiA's stand-in for a Gaussian of `fwhm` pixels, with a boxcar `channels` wide."""
+        variance = fwhm**2 / (8 * math.log(2))
+        radii = {passes: math.sqrt(3 * variance / passes + 0.25) - 0.5 for passes in range(3, 7)}
+        passes = min(radii, key=lambda n: abs(radii[n] - round(radii[n])))
+        radius = round(radii[passes])
+        return cls(radius, passes if radius else 0, channels // 2)
+
+    @property
+    def halo(self) -> Shape:
+        """How far the smoothing reaches along z, y and x."""
+        reach = self.radius_xy * self.passes
+        return self.radius_z, reach, reach
+
+    def workspace(self, outer: Shape) -> int:
+        """Bytes that `smooth` needs beside its input, of shape `outer`, and its output."""
+        rows = min(outer[1], self._tile_rows(outer[2]) + 2 * self.halo[1])
+        return 4 * (2 * self.radius_z + 4) * self._plane_size(rows, outer[2])
+
+    def smooth(
+        self, values: NDArray[np.float32], masked: NDArray[np.bool_], replacement: float, core: Box
+    ) -> NDArray[np.float32]:
+        """Smooth `values` and return the part `core` of the result.
+
+        Masked voxels count as `replacement` with their own sign. Blanks count as zero, as does
+        all beyond the array in every pass, and stay blank.
+        """
+        out = np.empty(core.shape, np.float32)
+        _, height, width = values.shape
+        z0, y0, x0 = core.start
+        reach, step = self.halo[1], self._tile_rows(width)
+        size = self._plane_size(min(height, step + 2 * reach), width)
+        memory = np.empty((2 * self.radius_z + 3) * size + _LINE, np.float32)
+        work = memory[-memory.ctypes.data // 4 % _LINE :]
+        offsets = np.empty(2 * max(self.radius_xy, self.radius_z) + 1, np.uint64)
+        for first in range(0, out.shape[1], step):
+            last = min(first + step, out.shape[1])
+            low, high = max(y0 + first - reach, 0), min(y0 + last + reach, height)
+            work.fill(0)
+            _smooth_tile(
+                values, masked, np.float32(replacement), (z0, y0, x0), (low, high, first, last),
+                (self.radius_xy, self.passes, self.radius_z), self._pitch(width), size, work,
+                offsets, out,
+            )  # fmt: skip
+        return out
+
+    def _tile_rows(self, width: int) -> int:
+        return max(_TILE // width, 16 * self.halo[1], 1)
+
+    def _pitch(self, width: int) -> int:
+        """The length of a row with the zeros that part it from the next."""
+        return -(-(width + self.radius_xy) // _LINE) * _LINE
+
+    def _plane_size(self, rows: int, width: int) -> int:
+        # The extra lines keep successive planes out of the same cache sets.
+        return (rows + 2 * self.radius_xy) * self._pitch(width) + 5 * _LINE
+
+
+@kernel
+def _mean_of_shifts(
+    work: NDArray[np.float32], target: int, offsets: NDArray[np.uint64], count: int, length: int
+) -> None:
+    """Set `length` values from `target` to the mean of those from each of `count` offsets.
+
+    `count` is odd. Unsigned indices spare the test for negative ones, which bars vector code.
+    """
+    scale = np.float32(1 / count)
+    head = 3 if count % 4 == 3 else 5
+    for start in range(0, length, _STRETCH):
+        n = np.uint64(min(_STRETCH, length - start))
+        out, s = work[target + start :], work[start:]
+        a, b, c = offsets[0], offsets[1], offsets[2]
+        if head == 3:
+            for i in range(n):
+                out[i] = (s[a + i] + s[b + i] + s[c + i]) * scale
+        else:
+            d, e = offsets[3], offsets[4]
+            for i in range(n):
+                out[i] = (s[a + i] + s[b + i] + s[c + i] + s[d + i] + s[e + i]) * scale
+        for k in range(head, count, 4):
+            a, b, c, d = offsets[k], offsets[k + 1], offsets[k + 2], offsets[k + 3]
+            for i in range(n):
+                out[i] += (s[a + i] + s[b + i] + s[c + i] + s[d + i]) * scale
+
+
+@kernel
+def _smooth_tile(
+    values: NDArray[np.float32],
+    masked: NDArray[np.bool_],
+    replacement: np.float32,
+    corner: tuple[int, int, int],
+    rows: tuple[int, int, int, int],
+    boxcars: tuple[int, int, int],
+    pitch: int,
+    size: int,
+    work: NDArray[np.float32],
+    offsets: NDArray[np.uint64],
+    out: NDArray[np.float32],
+) -> None:
+    """Make rows first:last of `out`, which begins at `corner`, from rows low:high of `values`.
+
+    `work` is zeroed planes of `size`: a ring of the channels in reach, then two that take turns.
+    Smoothing along z comes first, so that no channel of the halo is smoothed on the sky.
+    """
+    z0, y0, x0 = corner
+    low, high, first, last = rows
+    radius, passes, radius_z = boxcars
+    depth, width, ring = values.shape[0], values.shape[2], 2 * radius_z + 1
+    margin, length = radius * pitch, (high - low) * pitch
+    for z in range(max(z0 - radius_z, 0), z0 + out.shape[0] + radius_z):
+        plane = z % ring * size + margin
+        for y in range(low, high):
+            at = np.uint64(plane + (y - low) * pitch)
+            if z < depth:
+                for x in range(np.uint64(width)):
+                    value = values[z, y, x]
+                    signed = -replacement if value < 0 else replacement
+                    value = signed if masked[z, y, x] else value
+                    work[at + x] = value if value == value else np.float32(0)
+            else:
+                for x in range(np.uint64(width)):
+                    work[at + x] = 0
+        centre = z - radius_z
+        if centre < z0:
+            continue
+        for turn in range(0 if radius_z else 1, 2 * passes + 1):
+            target = (ring + turn % 2) * size + margin
+            count = 2 * radius + 1 if turn else ring
+            step = 1 if turn <= passes else pitch
+            for k in range(count):
+                channel = (z + 1 + k) % ring * size + margin
+                offsets[k] = plane + (k - radius) * step if turn else channel
+            _mean_of_shifts(work, target, offsets, count, length)
+            if 0 < turn <= passes:
+                for y in range(high - low):
+                    for gap in range(width, pitch):
+                        work[np.uint64(target + y * pitch + gap)] = 0
+            plane = target
+        for y in range(first, last):
+            at = np.uint64(plane + (y0 + y - low) * pitch + x0)
+            for x in range(np.uint64(out.shape[2])):
+                value = values[centre, y0 + y, np.uint64(x0) + x]
+                smoothed = work[at + x]
+                out[centre - z0, y, x] = smoothed if value == value else value

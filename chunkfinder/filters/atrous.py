@@ -84,17 +84,17 @@ def scale_cuts(
 
 
 def reconstruct(items: Floats, recipe: Recipe) -> int:
-    """Replace each of `items` (item, z, y, x) by its reconstruction; blanks stay blank.
+    """Replace each of the contiguous `items` (item, z, y, x) by its reconstruction.
 
-    Axes of length 1 are not filtered, and an item has under 2**31 voxels. Returns the number of
-    items that did not converge.
+    Blanks stay blank, and axes of length 1 are not filtered. An item has under 2**31 voxels.
+    Returns the number of items that did not converge.
     """
     count, nz, ny, nx = items.shape
     smooth, first, second, result = (
         np.empty(nz * ny * nx, np.float32) for _ in range(_WORK_ARRAYS)
     )
     return _reconstruct_items(
-        items.reshape(count, -1, copy=False),
+        items.reshape(count, -1),
         np.array([nx, ny, nz]),
         np.array(recipe.taps, np.float32),
         np.array(recipe.cuts, np.float64),
@@ -172,7 +172,8 @@ def _reconstruct_items(
                     first[i] = coefficient if valid else blank
                     smooth[i] = smoother if valid else zero
                 if cuts[scale] < np.inf:
-                    threshold = np.float32(_middle(first, count, robust) + cuts[scale] * sigma)
+                    middle = median(first, count) if robust else _mean(first, count)
+                    threshold = np.float32(middle + cuts[scale] * sigma)
                     for i in range(size):
                         coefficient = first[i]
                         result[i] += coefficient if abs(coefficient) > threshold else zero
@@ -193,9 +194,7 @@ def _reconstruct_items(
 
 
 @inner
-def _middle(values: Floats, count: int, robust: bool) -> float:
-    if robust:
-        return median(values, count)
+def _mean(values: Floats, count: int) -> float:
     total = 0.0
     for i in range(values.size):
         total += values[i] if values[i] == values[i] else 0.0
@@ -204,14 +203,14 @@ def _middle(values: Floats, count: int, robust: bool) -> float:
 
 @inner
 def _spread(values: Floats, count: int, robust: bool, work: Floats) -> float:
-    middle = _middle(values, count, robust)
     if robust:
+        middle = np.float32(median(values, count))
         for i in range(values.size):
-            work[i] = abs(values[i] - np.float32(middle))
+            work[i] = abs(values[i] - middle)
         return median(work, count) / MADFM_PER_SIGMA
-    total = 0.0
+    mean, total = _mean(values, count), 0.0
     for i in range(values.size):
-        deviation = values[i] - middle
+        deviation = values[i] - mean
         total += deviation * deviation if values[i] == values[i] else 0.0
     return float(np.sqrt(total / count))
 

@@ -52,6 +52,7 @@ class Smoothed(Derived):
             weight = convolve(padded, self.windows)
             with np.errstate(all="ignore"):  # blank voxels may have no weight at all
                 result *= np.divide(np.float32(self.total), weight, out=weight)
+            del weight
         del padded
 
         result[~usable[box.slices_in(known)]] = np.nan

@@ -1,0 +1,149 @@
+import tracemalloc
+
+import filter_reference as reference
+import numpy as np
+import pytest
+from cubes import make_cube, write_cube
+from filter_reference import noisy_cube, same_bits, volume_of, voxels_of
+
+from chunkfinder.config.settings import Settings
+from chunkfinder.cube.volume import Planned
+from chunkfinder.engine.budget import MIB, Budget
+from chunkfinder.errors import InputError
+from chunkfinder.filters.apply import apply_filter, plan_filter
+from chunkfinder.filters.baseline import fit_baseline, plan_baseline
+from chunkfinder.filters.products import Prepared
+
+HANNING, GAUSSIAN = {"method": "hanning"}, {"method": "gaussian"}
+GIB = 1 << 30
+
+
+def wavelet(dimensions, **options):
+    return {"method": "wavelet", "dimensions": dimensions, **options}
+
+
+@pytest.fixture
+def run(make_engine):
+    def run(data, method, engine=None, cube=None, **input_settings):
+        volume = volume_of(data)
+        settings = Settings.model_validate({"filter": method, "input": input_settings})
+        return apply_filter(Prepared(volume, volume), cube, settings, engine or make_engine())
+
+    return run
+
+
+def plan(shape, method, memory):
+    volume = Planned(shape)
+    settings = Settings.model_validate({"filter": method})
+    return plan_filter(Prepared(volume, volume), None, settings, Budget(memory, 300 * MIB, 2))[0]
+
+
+@pytest.mark.parametrize(
+    ("shape", "method"),
+    [
+        ((6, 6, 6), None),
+        ((1, 20, 20), HANNING),
+        ((20, 1, 1), GAUSSIAN),
+        ((20, 1, 1), wavelet(2)),
+        ((1, 20, 20), wavelet(3)),
+    ],
+)
+def test_a_filter_along_a_missing_axis_is_switched_off(run, caplog, shape, method):
+    data = noisy_cube(shape)
+    filtered = run(data, method)
+    assert same_bits(voxels_of(filtered.volume), data)
+    assert filtered.residual is None
+    assert ("switched off" in caplog.text) == (method is not None)
+    assert plan(shape, method, GIB) == []
+
+
+@pytest.mark.parametrize("method", [HANNING, GAUSSIAN, wavelet(1), wavelet(3)])
+def test_a_second_run_does_not_filter_again(run, make_engine, tmp_path, method):
+    data = noisy_cube((9, 10, 11))
+    first, second = (make_engine(scratch=tmp_path / "shared") for _ in range(2))
+    assert same_bits(*(voxels_of(run(data, method, e).volume) for e in (first, second)))
+    assert first.timings
+    assert not second.timings
+
+
+@pytest.mark.parametrize("method", [HANNING, GAUSSIAN])
+def test_smoothing_in_place_needs_no_scratch(run, make_engine, method):
+    data, engine = noisy_cube((9, 10, 11)), make_engine()
+    lazy = run(data, method, engine, convert=False).volume
+    assert same_bits(voxels_of(lazy, (4, 5, 6)), voxels_of(run(data, method).volume))
+    assert not engine.scratch.used
+
+
+@pytest.mark.parametrize("block", [None, (7, 5, 9)])
+def test_trimming_filters_the_occupied_box(run, make_engine, block):
+    inner = noisy_cube((10, 11, 12))
+    border = [(0, 0), (2, 7), (5, 1)]
+    data = np.pad(inner, border, constant_values=np.nan)
+    filtered = run(data, wavelet(3), make_engine(block), trim=True)
+    expected = np.pad(reference.reconstruct(inner), border, constant_values=np.nan)
+    np.testing.assert_allclose(voxels_of(filtered.volume, block), expected, atol=1e-5)
+    np.testing.assert_allclose(voxels_of(filtered.residual, block), data - expected, atol=1e-5)
+
+
+def test_trimming_a_blank_cube_leaves_it_blank(run):
+    blank = np.full((9, 9, 9), np.nan)
+    assert np.isnan(voxels_of(run(blank, wavelet(2), trim=True).volume)).all()
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_saved_cube_takes_the_filters_place(run, tmp_path, sign):
+    data, saved = noisy_cube((6, 7, 8)), noisy_cube((6, 7, 8), seed=1, blanks=False)
+    cube, path = make_cube(tmp_path / "cube.fits", data), write_cube(tmp_path / "r.fits", saved)
+    filtered = run(sign * data, wavelet(1), cube=cube, filtered=path, negate=sign < 0)
+    np.testing.assert_array_equal(voxels_of(filtered.volume), sign * saved + 0 * data)
+    np.testing.assert_array_equal(voxels_of(filtered.residual), sign * (data - saved))
+
+
+@pytest.mark.parametrize("method", [HANNING, GAUSSIAN, wavelet(1), wavelet(3)])
+def test_two_terabytes_fit_in_a_gibibyte(method):
+    shape = (3842, 10683, 12254)
+    stages = plan(shape, method, GIB)
+    cubes = sum(stage.scratch_bytes for stage in stages) / (4 * np.prod(shape))
+    assert max(stage.peak for stage in stages) <= GIB
+    assert cubes == pytest.approx(4 if method == wavelet(3) else 1, rel=0.05)
+
+
+def test_planes_too_large_are_refused_unless_there_is_only_one():
+    with pytest.raises(InputError, match=r"needs 2\.4\d* GiB.*Set compute.memory to"):
+        plan((3842, 10683, 12254), wavelet(2), GIB)
+    assert max(stage.peak for stage in plan((1, 10683, 12254), wavelet(2), GIB)) <= GIB
+
+
+@pytest.mark.parametrize(
+    "chosen",
+    [
+        {"filter": HANNING},
+        {"filter": {**GAUSSIAN, "edges": "scale"}},
+        {"filter": wavelet(1, max_iterations=1)},
+        {"filter": wavelet(2, max_iterations=1)},
+        {"filter": wavelet(3, max_iterations=1)},
+        {"baseline": {"method": "median"}},
+        {"baseline": {"method": "wavelet"}},
+    ],
+    ids=str,
+)
+def test_the_stated_need_covers_the_peak(make_engine, chosen):
+    settings = Settings.model_validate(chosen)
+
+    def filtered(shape):
+        volume, engine = volume_of(noisy_cube(shape)), make_engine(workers=1)
+        tracemalloc.reset_peak()
+        before = tracemalloc.get_traced_memory()[0]
+        if settings.baseline:
+            fit_baseline(volume, settings, engine)
+            return plan_baseline(volume, settings, engine.budget)[0], before
+        apply_filter(Prepared(volume, volume), None, settings, engine)
+        return plan_filter(Prepared(volume, volume), None, settings, engine.budget)[0], before
+
+    filtered((9, 9, 9))  # compiles
+    tracemalloc.start()
+    try:
+        (stage,), before = filtered((128, 128, 128))
+        assert tracemalloc.get_traced_memory()[1] - before <= stage.need
+    finally:
+        tracemalloc.stop()

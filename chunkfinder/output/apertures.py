@@ -1,0 +1,83 @@
+"""Spectra of a block of voxels, summed over the sky pixels of sources."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chunkfinder.cube.volume import Volume, Voxels
+from chunkfinder.detect.run_index import BYTES_PER_RUN, READ_BYTES, RunIndex
+from chunkfinder.detect.scans import LENGTH, Indices, Runs, Sources, X, Y, ranges
+from chunkfinder.engine.blocks import Axes, Box, Shape
+from chunkfinder.engine.scratch import Scratch
+from chunkfinder.output.findings import Findings
+
+_GATHERED = 1 << 19  # voxels copied at a time
+
+
+def save_apertures(flat: Sources, shape: Shape, scratch: Scratch) -> RunIndex:
+    """Put footprints where a task can read those in its block."""
+    return RunIndex.save(flat, (1, shape[1], shape[2]), scratch)
+
+
+def read_apertures(index: RunIndex, box: Box) -> tuple[Runs, NDArray[np.int32]]:
+    return index.read(Box((0, *box.start[1:]), (1, *box.stop[1:])))
+
+
+def aperture_need(volume: Volume, block: Shape) -> int:
+    """Bytes to read a block and sum it, if its footprints cover it four times at most."""
+    pixels = block[1] * block[2]
+    return volume.need(block) + READ_BYTES + 16 * _GATHERED + (2 * BYTES_PER_RUN + 96) * pixels
+
+
+def whole_axes(*volumes: Volume) -> Axes:
+    """The axes that a block should span so that none of these volumes is computed twice."""
+    z, y, x = (any(volume.whole[axis] for volume in volumes) for axis in range(3))
+    return z, y, x
+
+
+def column_around(runs: Runs, box: Box) -> Box:
+    """The part of a block, in all its channels, that just holds these footprint runs."""
+    start = box.start[0], int(runs[:, Y].min()), int(runs[:, X].min())
+    stop = box.stop[0], int(runs[:, Y].max()) + 1, int((runs[:, X] + runs[:, LENGTH]).max())
+    return Box(start, stop)
+
+
+def sum_apertures(
+    values: Voxels, box: Box, runs: Runs, labels: NDArray[np.int32]
+) -> tuple[NDArray[np.int32], NDArray[np.float64]]:
+    """The distinct labels, which come sorted, and each one's sum in every channel of `values`.
+
+    `values` holds `box`. Blanks count as zero.
+    """
+    starts = (runs[:, Y] - box.start[1]).astype(np.int64) * box.shape[2] + runs[:, X] - box.start[2]
+    pixels = ranges(starts, runs[:, LENGTH])
+    first_runs = np.flatnonzero(np.diff(labels, prepend=-1))
+    first_pixels = (np.cumsum(runs[:, LENGTH], dtype=np.int64) - runs[:, LENGTH])[first_runs]
+    planes = values.reshape(len(values), -1)
+    sums = np.empty((len(values), len(first_runs)))
+    step = max(_GATHERED // len(pixels), 1)
+    for z in range(0, len(values), step):
+        part = np.take(planes[z : z + step], pixels, axis=1)
+        part[np.isnan(part)] = 0
+        sums[z : z + step] = np.add.reduceat(part, first_pixels, axis=1, dtype=np.float64)
+    return labels[first_runs], sums.T
+
+
+def peak_pixels(findings: Findings) -> tuple[Indices, Indices]:
+    """The y and x of each source's peak, in the searched region."""
+    columns, (_, y0, x0) = findings.measured.columns, findings.cube.origin
+    return columns["y_peak"].astype(np.int64) - y0, columns["x_peak"].astype(np.int64) - x0
+
+
+def data_sign(findings: Findings) -> float:
+    """The factor that gives the prepared voxels the sign that they have in the input."""
+    return -1.0 if findings.settings.input.negate else 1.0
+
+
+def integrated_scale(findings: Findings) -> NDArray[np.float64]:
+    """For each channel, the factor from a sum over pixels to a flux density."""
+    cube = findings.cube
+    if cube.per_beam and cube.beam is not None:
+        return data_sign(findings) / np.asarray(cube.beam.areas, np.float64)
+    return np.full(cube.voxels.shape[0], data_sign(findings))

@@ -1,0 +1,56 @@
+// Builds the page.
+
+function showWarnings() {
+  const { warnings } = content;
+  select("#warnings").hidden = !warnings.length;
+  select("#warnings summary").textContent = warnings.length === 1 ? "1 warning" : `${warnings.length} warnings`;
+  select("#warnings ul").append(...warnings.map((text) => element("li", {}, text)));
+}
+
+function settingText(value) {
+  if (value === null) return "none";
+  if (Array.isArray(value)) return `[${value.map(settingText).join(", ")}]`;
+  if (typeof value !== "object") return String(value);
+  return `{${Object.entries(value).map(([key, inner]) => `${key}: ${settingText(inner)}`).join(", ")}}`;
+}
+
+function showSettings() {
+  for (const [name, rows] of Object.entries(content.settings)) {
+    const entries = rows.map(([key, value, usual]) => entry(key, settingText(value), { className: usual ? "" : "changed" }));
+    select("#settings").append(element("section", {}, element("h3", {}, name), element("dl", { className: "listing" }, ...entries)));
+  }
+}
+
+function showNotes() {
+  const { field, rows, total } = content, sentences = (...parts) => parts.filter(Boolean).join(" ");
+  select("#field-note").textContent = sentences(
+    "Scroll to zoom, drag to move, double-click to reset.",
+    field.binning > 1 && `Each cell is the mean of ${field.binning} × ${field.binning} pixels.`,
+    field.estimated && `The flux of ${grouped(field.estimated)} undrawn sources is spread evenly over their voxels.`);
+  select("#table-note").textContent = !total ? "No sources were found." : sentences(
+    "Click a heading to sort, and a row to see its source.",
+    portraits.size < total && `The ${grouped(portraits.size)} brightest are drawn (output.max_plots).`,
+    rows < total && `This page lists the brightest ${grouped(rows)} of ${grouped(total)}; the catalogue file has all.`);
+}
+
+function showSources() {
+  select("#field").hidden = isSpectrum;
+  const map = isSpectrum ? null : new FieldMap(choose);
+  const catalogue = new Catalogue(choose, (rows) => map?.update({ rows }));
+  function choose(row) {
+    catalogue.highlight(row);
+    map?.update({ chosen: row });
+    showSource(row);
+  }
+  if (content.rows) choose(Math.max(valuesOf("id").indexOf(content.portraits[0]?.id), 0));
+}
+
+showFacts(select("#facts"), content.facts);
+showWarnings();
+showNotes();
+showSources();
+showHistogram();
+showChannelNoise();
+showReliability();
+showSettings();
+select("#version").textContent = `Made by chunkfinder ${content.version}`;

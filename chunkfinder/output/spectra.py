@@ -1,0 +1,203 @@
+"""The peak and the integrated spectrum of every source, written as the workers find them."""
+
+from __future__ import annotations
+
+import os
+from functools import partial
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+import numpy as np
+from astropy.io import fits
+from numpy.typing import NDArray
+
+from chunkfinder.config.settings import Settings
+from chunkfinder.cube.cube import Cube
+from chunkfinder.cube.fits_writer import header_text
+from chunkfinder.cube.volume import Volume
+from chunkfinder.detect.run_index import RunIndex
+from chunkfinder.detect.scans import Sources, X, Y
+from chunkfinder.engine.blocks import Grid
+from chunkfinder.engine.budget import Budget, Stage
+from chunkfinder.engine.engine import Engine
+from chunkfinder.filters.products import Prepared
+from chunkfinder.output import apertures
+from chunkfinder.output.findings import Findings
+from chunkfinder.output.footprints import WORKSPACE, footprints
+from chunkfinder.output.tables import cells
+from chunkfinder.output.views.axes import summed_unit
+
+_FITS_BLOCK = 2880
+_TASK_VALUES = 1 << 20  # sources times channels in one task's result
+_TEXT_VALUES = 1 << 20  # held at once while the table is turned into text
+_TEXT_WIDTH = 18
+
+Labels = NDArray[np.int32]
+
+
+class _Spectra(NamedTuple):
+    """Sums within one task's box, for its channels."""
+
+    labels: Labels
+    channels: slice
+    integrated: NDArray[np.float64]
+    peak: NDArray[np.float32]
+    has_peak: NDArray[np.bool_]
+
+
+def plan_spectra(prepared: Prepared, cube: Cube, settings: Settings, budget: Budget) -> list[Stage]:
+    """Only the blocks under sources are read, so one pass is the most."""
+    return [_stage(prepared.measured, budget)]
+
+
+def write_spectra(findings: Findings, path: Path, engine: Engine) -> None:
+    """Write a FITS file of two tables: CHANNELS, and SPECTRA with a row for each source.
+
+    `peak` is the spectrum at the peak pixel. `integrated` is the sum, in every channel, over all
+    the sky pixels that the source covers, divided by the beam area if the unit is per beam.
+    """
+    cube, count = findings.cube, findings.measured.sources.size
+    channels = cube.voxels.shape[0]
+    axis = [
+        fits.Column("channel", "J", array=np.arange(channels) + cube.origin[0]),
+        fits.Column(
+            "spectral", "D", header_text(findings.measured.units["spectral"]), array=_axis(cube)
+        ),
+    ]
+    primary = fits.PrimaryHDU()
+    primary.header["CTYPE"] = header_text(cube.coordinates.spectral_type), "kind of spectral axis"
+    fits.HDUList([primary, fits.BinTableHDU.from_columns(axis, name="CHANNELS")]).writeto(
+        path, overwrite=True
+    )
+    columns = [
+        fits.Column("id", "J"),
+        fits.Column("peak", f"{channels}E", header_text(cube.unit)),
+        fits.Column("integrated", f"{channels}D", header_text(summed_unit(cube))),
+    ]
+    header = fits.BinTableHDU.from_columns(columns, nrows=0, name="SPECTRA").header
+    header["NAXIS2"] = count
+    with path.open("r+b", buffering=0) as file:
+        file.seek(0, os.SEEK_END)
+        file.write(header.tostring().encode())
+        start = file.tell()
+        file.truncate(start + -(-count * _row_type(channels).itemsize // _FITS_BLOCK) * _FITS_BLOCK)
+        _fill_rows(findings, file, start, engine)
+
+
+def write_duchamp_spectra(findings: Findings, path: Path, engine: Engine) -> None:
+    """Write a line for each channel: its spectral coordinate, then a column for each source."""
+    duchamp, count = findings.settings.output.duchamp, findings.measured.sources.size
+    kind = "integrated" if duchamp and duchamp.spectral_method == "sum" else "peak"
+    channels = findings.cube.voxels.shape[0]
+    row, line = _row_type(channels), _TEXT_WIDTH * (count + 1) + 1
+    folder = engine.scratch.folder("text spectra", findings.measured.index.key)
+
+    # Columns of one width can be put in place a few sources at a time.
+    def place(values: NDArray[np.floating], column: int) -> None:
+        text = cells.general(values.T.astype(np.float32).ravel())
+        data = memoryview(cells.join([cells.right_aligned(text, _TEXT_WIDTH)]))
+        size = _TEXT_WIDTH * len(values)
+        for z in range(channels):
+            os.pwrite(
+                file.fileno(), data[z * size : (z + 1) * size], z * line + column * _TEXT_WIDTH
+            )
+
+    with (folder / "rows").open("w+b", buffering=0) as table, path.open("wb", buffering=0) as file:
+        table.truncate(count * row.itemsize)
+        _fill_rows(findings, table, 0, engine)
+        for z, value in enumerate(_axis(findings.cube).tolist()):
+            os.pwrite(file.fileno(), f"{value:{_TEXT_WIDTH}.11g}".encode(), z * line)
+            os.pwrite(file.fileno(), b"\n", (z + 1) * line - 1)
+        step = max(_TEXT_VALUES // (4 * channels), 1)
+        for first in range(0, count, step):
+            data = os.pread(table.fileno(), step * row.itemsize, first * row.itemsize)
+            place(np.frombuffer(data, row)[kind], first + 1)
+    engine.scratch.free(folder)
+
+
+def _axis(cube: Cube) -> NDArray[np.float64]:
+    return cube.coordinates.spectral(np.arange(cube.voxels.shape[0], dtype=np.float64))
+
+
+def _row_type(channels: int) -> np.dtype[np.void]:
+    return np.dtype(
+        [("id", ">i4"), ("peak", ">f4", (channels,)), ("integrated", ">f8", (channels,))]
+    )
+
+
+def _stage(volume: Volume, budget: Budget) -> Stage:
+    result = 48 * max(_TASK_VALUES, volume.shape[0])
+    whole_spectra = volume.whole[0] or not any(volume.whole[1:])
+    return budget.stage(
+        "spectra",
+        volume.shape,
+        lambda block: apertures.aperture_need(volume, block) + result,
+        whole=(whole_spectra, *volume.whole[1:]),
+        align=volume.align,
+        held=WORKSPACE + result,
+    )
+
+
+def _fill_rows(findings: Findings, file: BinaryIO, start: int, engine: Engine) -> None:
+    """Add each task's sums to a table of zeros, so that the driver holds no spectrum for long."""
+    volume, measured = findings.prepared.measured, findings.measured
+    count, row = measured.sources.size, _row_type(volume.shape[0])
+    if not count:
+        return
+    covered = apertures.save_apertures(footprints(measured.sources), volume.shape, engine.scratch)
+    y, x = apertures.peak_pixels(findings)
+    pixels = np.column_stack([np.zeros_like(y), y, x, np.ones_like(y)]).astype(np.int32)
+    peaks = apertures.save_apertures(
+        Sources(pixels, np.arange(count + 1)), volume.shape, engine.scratch
+    )
+    stage = _stage(volume, engine.budget)
+    items = []
+    for blocks in stage.batches:
+        labels = np.unique(apertures.read_apertures(covered, blocks.box)[1])
+        most = max(_TASK_VALUES // blocks.box.shape[0], 1)
+        items += [(blocks, labels[n : n + most]) for n in range(0, len(labels), most)]
+    sign, scale = apertures.data_sign(findings), apertures.integrated_scale(findings)
+
+    def add(_: int, found: _Spectra) -> None:
+        places = (start + found.labels.astype(np.int64) * row.itemsize).tolist()
+        held = b"".join(os.pread(file.fileno(), row.itemsize, place) for place in places)
+        rows = np.frombuffer(held, row).copy()
+        rows["id"] = measured.columns["id"][found.labels]
+        rows["integrated"][:, found.channels] += found.integrated * scale[found.channels]
+        rows["peak"][found.has_peak, found.channels] = sign * found.peak[found.has_peak]
+        for place, data in zip(places, rows.view(np.uint8).reshape(len(rows), -1), strict=True):
+            os.pwrite(file.fileno(), data.data, place)
+
+    engine.run(stage, partial(_sum_blocks, volume, covered, peaks), add, items=items)
+
+
+def _sum_blocks(
+    volume: Volume, covered: RunIndex, peaks: RunIndex, item: tuple[Grid, Labels]
+) -> _Spectra:
+    blocks, wanted = item
+    size = len(wanted), blocks.box.shape[0]
+    found = _Spectra(
+        wanted,
+        blocks.box.slices[0],
+        np.zeros(size),
+        np.zeros(size, np.float32),
+        np.zeros(len(wanted), np.bool_),
+    )
+    for block in blocks:
+        runs, labels = apertures.read_apertures(covered, block)
+        own = slice(*np.searchsorted(labels, [wanted[0], wanted[-1] + 1]))
+        if own.start == own.stop:
+            continue
+        box = apertures.column_around(runs[own], block)
+        values, channels = volume.read(box), box.slices_in(blocks.box)[0]
+        labels, sums = apertures.sum_apertures(values, box, runs[own], labels[own])
+        found.integrated[np.searchsorted(wanted, labels), channels] += sums
+
+        runs, labels = apertures.read_apertures(peaks, box)
+        own = slice(*np.searchsorted(labels, [wanted[0], wanted[-1] + 1]))
+        places = np.searchsorted(wanted, labels[own])
+        y, x = runs[own, Y] - box.start[1], runs[own, X] - box.start[2]
+        found.peak[places, channels] = values[:, y, x].T
+        found.has_peak[places] = True
+        del values
+    return found

@@ -1,0 +1,1 @@
+"""What the report and the plots show, gathered once on the workers."""

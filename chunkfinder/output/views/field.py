@@ -1,0 +1,155 @@
+"""Maps of the whole field: moment 0 of the sources, detected channels, and one channel."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chunkfinder.cube.volume import Volume, voxel_bytes
+from chunkfinder.detect.run_index import READ_BYTES, RunIndex
+from chunkfinder.detect.scans import Indices
+from chunkfinder.engine.blocks import Box, Grid, Shape, triple
+from chunkfinder.engine.budget import Budget, Stage
+from chunkfinder.engine.engine import Engine
+from chunkfinder.output.apertures import data_sign
+from chunkfinder.output.findings import Findings
+from chunkfinder.output.footprints import WORKSPACE
+from chunkfinder.output.views.axes import spectral_axis
+from chunkfinder.output.views.binning import Frame, Plane, collapse, collapse_need, spread_voxels
+
+MOST_CELLS = 768  # along each side
+_MAP_BYTES = 8 * (MOST_CELLS + 2) ** 2
+_HELD = 8 * _MAP_BYTES + WORKSPACE
+
+
+class Field(NamedTuple):
+    """Each cell is the mean of its pixels. The first two maps are NaN where no source lies."""
+
+    frame: Frame
+    moment: NDArray[np.float32]
+    channels: NDArray[np.float32]  # detected channels in each pixel
+    backdrop: NDArray[np.float32] | None  # one channel of the cube; NaN where that is blank
+    estimated: int  # sources whose flux was spread evenly over their voxels, not read
+
+
+def plan_field(volume: Volume, budget: Budget, whole_plane: bool, passes: float) -> list[Stage]:
+    stages = [_moment_stage(volume, budget, passes)]
+    return [*stages, _backdrop_stage(volume, budget)] if whole_plane else stages
+
+
+def map_field(findings: Findings, read: Indices | None, whole_plane: bool, engine: Engine) -> Field:
+    """Read the voxels of the sources in `read` (None for all), and one plane if asked."""
+    volume, measured = findings.prepared.measured, findings.measured
+    sources, frame = measured.sources, Frame.around(Box.of(volume.shape), MOST_CELLS)
+    widths = spectral_axis(findings.cube).widths
+    channels = spread_voxels(sources, frame, np.ones(sources.size), np.ones(len(widths)))
+
+    if read is None or len(read) == sources.size:
+        index, moment, estimated = measured.index, np.zeros(frame.shape), 0
+    else:
+        means = measured.columns["flux_total"] / measured.columns["n_voxels"]
+        means[read] = 0
+        moment, estimated = spread_voxels(sources, frame, means, widths), sources.size - len(read)
+        index = RunIndex.save(sources.select(read), volume.shape, engine.scratch)
+
+    def add(_: int, result: tuple[Box, Plane] | None) -> None:
+        if result is not None:
+            moment[frame.cells_of(result[0])] += data_sign(findings) * result[1]
+
+    if index.run_count:
+        stage = _moment_stage(volume, engine.budget, 1.0)
+        engine.run(stage, partial(_moment_of_blocks, volume, index, widths, frame), add)
+    pixels = np.where(channels > 0, frame.pixel_counts(), np.nan)
+    return Field(
+        frame,
+        (moment / pixels).astype(np.float32),
+        (channels / pixels).astype(np.float32),
+        _backdrop(findings, frame, engine) if whole_plane else None,
+        estimated,
+    )
+
+
+def _moment_stage(volume: Volume, budget: Budget, passes: float) -> Stage:
+    def need(block: Shape) -> int:
+        masks = voxel_bytes(block) + 2 * math.prod(block) + READ_BYTES
+        return volume.need(block) + masks + collapse_need(block) + 2 * _MAP_BYTES
+
+    return budget.stage(
+        "field map",
+        volume.shape,
+        need,
+        whole=volume.whole,
+        align=volume.align,
+        voxels=1 << 21,
+        held=_HELD,
+        passes=passes,
+    )
+
+
+def _moment_of_blocks(
+    volume: Volume, index: RunIndex, widths: Plane, frame: Frame, blocks: Grid
+) -> tuple[Box, Plane] | None:
+    own = Frame(blocks.box, frame.binning)
+    total = None
+    for block in blocks:
+        mask = index.paint(block) > 0
+        if not mask.any():
+            continue
+        box = _tight(mask).shifted(block.start)
+        values = volume.read(box)
+        values[~mask[box.slices_in(block)]] = 0
+        total = np.zeros(own.shape) if total is None else total
+        total[own.cells_of(box)] += own.add_up(collapse(values, widths[box.slices[0]]), box)
+    return None if total is None else (blocks.box, total)
+
+
+def _tight(mask: NDArray[np.bool_]) -> Box:
+    plane = mask.any(axis=0)
+    lines = mask.any(axis=(1, 2)), plane.any(axis=1), plane.any(axis=0)
+    places = [np.flatnonzero(line) for line in lines]
+    return Box(triple(p[0] for p in places), triple(p[-1] + 1 for p in places))
+
+
+def _backdrop_stage(volume: Volume, budget: Budget) -> Stage:
+    return budget.stage(
+        "field edges",
+        (1, *volume.shape[1:]),
+        lambda block: volume.need(block) + 4 * voxel_bytes(block) + 4 * _MAP_BYTES,
+        whole=volume.whole,
+        align=(1, *volume.align[1:]),
+        voxels=1 << 20,
+        held=_HELD,
+        passes=1 / volume.shape[0],
+    )
+
+
+def _backdrop(findings: Findings, frame: Frame, engine: Engine) -> NDArray[np.float32] | None:
+    """The middle one of the channels that are not flagged."""
+    volume, usable = findings.prepared.measured, np.flatnonzero(~findings.cube.flagged)
+    if not len(usable):
+        return None
+    sums = np.zeros((2, *frame.shape))
+
+    def add(_: int, result: tuple[Box, Plane]) -> None:
+        sums[:, *frame.cells_of(result[0])] += result[1]
+
+    task = partial(_channel_of_blocks, volume, int(usable[len(usable) // 2]), frame.binning)
+    engine.run(_backdrop_stage(volume, engine.budget), task, add)
+    if not sums[1].any():
+        return None
+    means = data_sign(findings) * sums[0] / np.where(sums[1] > 0, sums[1], np.nan)
+    return np.asarray(means, np.float32)
+
+
+def _channel_of_blocks(volume: Volume, z: int, binning: int, blocks: Grid) -> tuple[Box, Plane]:
+    own = Frame(blocks.box, binning)
+    sums = np.zeros((2, *own.shape))
+    for box in blocks:
+        plane = volume.read(box.shifted((z, 0, 0)))[0]
+        parts = np.nan_to_num(plane), plane == plane
+        sums[:, *own.cells_of(box)] += [own.add_up(part, box) for part in parts]
+    return blocks.box, sums

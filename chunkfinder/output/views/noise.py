@@ -1,0 +1,124 @@
+"""The noise: its histogram, and its level in each channel from a fixed sample of the sky."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chunkfinder.cube.volume import Volume, Voxels, voxel_bytes
+from chunkfinder.engine.blocks import Box, Grid, Shape
+from chunkfinder.engine.budget import Budget, Stage
+from chunkfinder.engine.engine import Engine
+from chunkfinder.statistics.noise import MAD_TO_STD
+from chunkfinder.statistics.threshold import Statistics
+
+_PATCHES = 3  # along each sky axis
+_SAMPLE_VOXELS = 1 << 20
+_NARROWEST, _WIDEST = 32, 256  # a patch's side, in pixels
+_HISTOGRAM_BINS = 160
+
+
+class Histogram(NamedTuple):
+    edges: NDArray[np.float64]
+    counts: NDArray[np.float64]
+    gaussian: NDArray[np.float64]  # the counts that pure noise would give
+
+
+class Sample(NamedTuple):
+    """Every `step`th pixel of the patches that these ranges of y and x make."""
+
+    rows: list[range]
+    columns: list[range]
+    step: int
+
+    @staticmethod
+    def of(shape: Shape) -> Sample:
+        """The sample depends on the shape of the cube alone."""
+        if math.prod(shape) <= _SAMPLE_VOXELS:
+            return Sample([range(shape[1])], [range(shape[2])], 1)
+        side = 2 * math.isqrt(_SAMPLE_VOXELS // shape[0]) // _PATCHES
+        side = min(max(side, _NARROWEST), _WIDEST)
+        return Sample(_patches(shape[1], side), _patches(shape[2], side), 2)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        ny, nx = (len(spans) * len(spans[0][:: self.step]) for spans in (self.rows, self.columns))
+        return ny, nx
+
+    @property
+    def description(self) -> str:
+        pixels = math.prod(self.shape)
+        if self.step == 1:
+            return f"all {pixels:,} pixels"
+        patches = len(self.rows) * len(self.columns)
+        where = f"{patches} evenly spaced patches" if patches > 1 else "the field"
+        return f"{pixels:,} pixels: every second one along x and y in {where}"
+
+
+def plan_channel_noise(volume: Volume, budget: Budget) -> Stage:
+    sample = Sample.of(volume.shape)
+    patch = len(sample.rows[0]), len(sample.columns[0])
+    shape = (volume.shape[0], *sample.shape)
+    read = math.prod(patch) * len(sample.rows) * len(sample.columns)
+    return budget.stage(
+        "noise by channel",
+        shape,
+        lambda block: volume.need((block[0], *patch)) + 3 * voxel_bytes(block),
+        whole=(volume.whole[0], True, True),
+        align=(volume.align[0], 1, 1),
+        voxels=1 << 19,
+        passes=read / math.prod(volume.shape[1:]),
+    )
+
+
+def channel_noise(volume: Volume, engine: Engine) -> NDArray[np.float64]:
+    """The MADFM of each channel's sample, as a standard deviation; NaN if it is all blank."""
+    stage = plan_channel_noise(volume, engine.budget)
+    return np.concatenate(engine.map(stage, partial(_noise_of_blocks, volume)))
+
+
+def histogram(statistics: Statistics) -> Histogram | None:
+    """The search's own counts, in even bins around the noise and the threshold."""
+    middle, spread, counts = statistics.middle, statistics.spread, statistics.counts
+    if not (counts.total and spread > 0):
+        return None
+    reach = np.nan_to_num(1.25 * abs(statistics.threshold - middle) / spread)
+    edges = middle + spread * np.linspace(-1, 1, _HISTOGRAM_BINS + 1) * min(max(reach, 8), 40)
+    below = np.cumsum(counts.voxels)
+    limits = np.column_stack([counts.lowest, counts.highest]).ravel()
+    cumulative = np.interp(edges, limits, np.column_stack([below - counts.voxels, below]).ravel())
+    normal = [math.erf(sigmas / math.sqrt(2)) / 2 for sigmas in (edges - middle) / spread]
+    return Histogram(edges, np.diff(cumulative), counts.total * np.diff(normal))
+
+
+def _patches(size: int, side: int) -> list[range]:
+    if size <= _PATCHES * side:
+        return [range(size)]
+    starts = ((2 * n + 1) * size // (2 * _PATCHES) - side // 2 for n in range(_PATCHES))
+    return [range(start, start + side) for start in starts]
+
+
+def _noise_of_blocks(volume: Volume, blocks: Grid) -> NDArray[np.float64]:
+    return np.concatenate([_noise_of_slab(volume, box.start[0], box.stop[0]) for box in blocks])
+
+
+def _noise_of_slab(volume: Volume, first: int, end: int) -> NDArray[np.float64]:
+    rows, columns, step = Sample.of(volume.shape)
+    boxes = [Box((first, y.start, x.start), (end, y.stop, x.stop)) for y in rows for x in columns]
+    values = np.hstack(
+        [volume.read(box)[:, ::step, ::step].copy().reshape(end - first, -1) for box in boxes]
+    )
+    values -= _row_medians(values)[:, None]
+    return MAD_TO_STD * _row_medians(np.abs(values, out=values)).astype(np.float64)
+
+
+def _row_medians(values: Voxels) -> Voxels:
+    """Sorts the rows, which puts blanks last. Much faster than np.nanmedian."""
+    values.sort(axis=1)
+    count, row = (values == values).sum(axis=1), np.arange(len(values))
+    medians: Voxels = values[row, (count - 1) // 2] / 2 + values[row, count // 2] / 2
+    return medians

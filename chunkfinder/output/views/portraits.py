@@ -1,0 +1,270 @@
+"""A portrait of each chosen source: its spectra, and its moment-0 map with its outline."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chunkfinder.config.settings import Settings
+from chunkfinder.cube.volume import Volume
+from chunkfinder.detect.run_index import RunIndex
+from chunkfinder.detect.scans import Indices, Sources
+from chunkfinder.engine.blocks import Box, Grid, Shape, triple
+from chunkfinder.engine.budget import Budget, Stage
+from chunkfinder.engine.engine import Engine
+from chunkfinder.filters.products import Filtered, Prepared
+from chunkfinder.output import apertures
+from chunkfinder.output.findings import Findings
+from chunkfinder.output.footprints import WORKSPACE, Outlines, footprints, source_range, trace
+from chunkfinder.output.views.axes import spectral_axis
+from chunkfinder.output.views.binning import Frame, Plane, collapse, collapse_need, spread_voxels
+
+_MOST_CELLS = 128  # along each side of a map
+_LEAST_MARGIN = 6  # pixels
+
+
+class Portrait(NamedTuple):
+    """Spectra cover the whole band, and all values have the sign that they have in the input."""
+
+    row: int  # in the catalogue
+    frame: Frame  # its channels are the source's
+    moment: NDArray[np.float32]  # of every pixel in the frame, detected or not
+    outlines: Outlines
+    peak: NDArray[np.float32]  # at the peak pixel
+    filtered: NDArray[np.float32] | None  # the same after the filter, with the baseline put back
+    baseline: NDArray[np.float32] | None
+    integrated: NDArray[np.float32] | None  # None if the source was too large to read
+
+
+class _Window(NamedTuple):
+    """What to read for one source. Its label in the index of apertures is `slot`."""
+
+    slot: int
+    frame: Frame | None  # None reads the peak pixel alone
+    pixel: Box  # the peak pixel, in all channels
+
+
+class _Share(NamedTuple):
+    """One block's part of a portrait."""
+
+    slot: int
+    block: Box
+    spectra: dict[str, NDArray[np.floating]]
+    patch: tuple[Box, Plane] | None
+
+
+def is_rescaled(settings: Settings) -> bool:
+    """Whether the search is of the data over their noise, or weighted, so has its own unit."""
+    return bool(settings.scale_noise or settings.input.noise or settings.input.weights)
+
+
+def portrait_bytes(shape: Shape) -> int:
+    """The most that one portrait holds while it is gathered."""
+    return 48 * shape[0] + 32 * (_MOST_CELLS + 1) ** 2
+
+
+def plan_portraits(
+    prepared: Prepared, filtered: Filtered, settings: Settings, count: int, budget: Budget
+) -> Stage:
+    measured = prepared.measured
+    volumes = [measured, *_spectrum_volumes(prepared, filtered, settings).values()]
+
+    def need(block: Shape) -> int:
+        reading = max(apertures.aperture_need(volume, block) for volume in volumes)
+        return reading + collapse_need(block) + count * portrait_bytes(measured.shape) // 2
+
+    return budget.stage(
+        "source spectra and maps",
+        measured.shape,
+        need,
+        whole=apertures.whole_axes(*volumes),
+        align=measured.align,
+        voxels=1 << 21,
+        held=count * portrait_bytes(measured.shape) + WORKSPACE,
+        passes=min(count * _MOST_CELLS**2 / math.prod(measured.shape[1:]), 1.0),
+    )
+
+
+def source_frame(source: Sources, shape: Shape) -> Frame:
+    """A square of sky around one source, cut to the cube, in the source's channels."""
+    start, stop = (corner[0] for corner in source.bounds())
+    sizes = stop - start
+    side = sizes[1:].max() + 2 * max(sizes[1:].max() // 4, _LEAST_MARGIN)
+    margin = triple((0, *(side - sizes[1:]) // 2))
+    return Frame.around(Box(triple(start), triple(stop)).padded(margin, shape), _MOST_CELLS)
+
+
+def draw_portraits(
+    findings: Findings, rows: Indices, readable: NDArray[np.bool_], engine: Engine
+) -> list[Portrait]:
+    """Portraits of these catalogue rows. Of one not `readable`, only the peak pixel is read."""
+    if not len(rows):
+        return []
+    shape = findings.prepared.measured.shape
+    sources = [source_range(findings.measured.sources, row, row + 1) for row in rows]
+    frames = [source_frame(source, shape) for source in sources]
+    spectra, maps = _read(findings, rows, readable, sources, frames, engine)
+
+    sign, widths = apertures.data_sign(findings), spectral_axis(findings.cube).widths
+    scale, columns = apertures.integrated_scale(findings), findings.measured.columns
+    portraits = []
+    for slot, (row, source, frame) in enumerate(zip(rows.tolist(), sources, frames, strict=True)):
+        own = spectra[slot]
+        if "baseline" in own and "filtered" in own:
+            own["filtered"] += own["baseline"]
+        lines = {name: np.float32(sign) * line.astype(np.float32) for name, line in own.items()}
+        if readable[slot]:
+            moment = (
+                sign * maps[slot][0] / np.where(maps[slot][1] > 0, frame.pixel_counts(), np.nan)
+            )
+        else:
+            mean = columns["flux_total"][row : row + 1] / columns["n_voxels"][row]
+            moment = spread_voxels(source, frame, mean, widths) / frame.pixel_counts()
+        portraits.append(
+            Portrait(
+                row,
+                frame,
+                moment.astype(np.float32),
+                trace(footprints(source, frame.binning), frame.binning),
+                lines["peak"],
+                lines.get("filtered"),
+                lines.get("baseline"),
+                (own["integrated"] * scale).astype(np.float32) if readable[slot] else None,
+            )
+        )
+    return portraits
+
+
+def _spectrum_volumes(
+    prepared: Prepared, filtered: Filtered, settings: Settings
+) -> dict[str, Volume]:
+    """The cubes to show at the peak pixel, all in the unit of the threshold."""
+    rescaled = is_rescaled(settings)
+    volumes = {"peak": prepared.searched if rescaled else prepared.measured}
+    if settings.filter is not None and filtered.mask is None:
+        volumes["filtered"] = filtered.volume
+    if prepared.baseline is not None and not rescaled:
+        volumes["baseline"] = prepared.baseline
+    return volumes
+
+
+def _read(
+    findings: Findings,
+    rows: Indices,
+    readable: NDArray[np.bool_],
+    sources: list[Sources],
+    frames: list[Frame],
+    engine: Engine,
+) -> tuple[list[dict[str, Plane]], list[Plane]]:
+    """Each source's spectra by name, and its map's sums over its counts of usable pixels."""
+    prepared, shape = findings.prepared, findings.prepared.measured.shape
+    ys, xs = (pixels[rows].tolist() for pixels in apertures.peak_pixels(findings))
+    windows = [
+        _Window(
+            slot, frames[slot] if readable[slot] else None, Box((0, y, x), (shape[0], y + 1, x + 1))
+        )
+        for slot, (y, x) in enumerate(zip(ys, xs, strict=True))
+    ]
+    flat = Sources.concatenate(
+        [
+            footprints(source if read else _first_run(source))
+            for source, read in zip(sources, readable, strict=True)
+        ]
+    )
+    volumes = _spectrum_volumes(prepared, findings.filtered, findings.settings)
+    spectra = [{name: np.zeros(shape[0]) for name in (*volumes, "integrated")} for _ in rows]
+    maps = [np.zeros((2, *frame.shape)) for frame in frames]
+
+    def add(_: int, shares: list[_Share]) -> None:
+        for slot, block, parts, patch in shares:
+            for name, part in parts.items():
+                spectra[slot][name][block.slices[0]] += part
+            if patch is not None:
+                maps[slot][:, *frames[slot].cells_of(patch[0])] += patch[1]
+
+    stage = plan_portraits(prepared, findings.filtered, findings.settings, len(rows), engine.budget)
+    reaches = np.array([_reach(window) for window in windows])
+    items = [(blocks, _touching(windows, reaches, blocks.box)) for blocks in stage.batches]
+    index = apertures.save_apertures(flat, shape, engine.scratch)
+    widths = spectral_axis(findings.cube).widths
+    task = partial(_read_blocks, prepared.measured, volumes, index, widths)
+    engine.run(stage, task, add, items=[item for item in items if item[1]])
+    return spectra, maps
+
+
+def _first_run(source: Sources) -> Sources:
+    """Holds the place in the index of a source that is not read."""
+    return Sources(source.runs[:1], np.array([0, 1]))
+
+
+def _reach(window: _Window) -> Box:
+    """All that is read for a source."""
+    if window.frame is None:
+        return window.pixel
+    return window.frame.box.spanning((True, False, False), window.pixel.stop)
+
+
+def _touching(windows: list[_Window], reaches: Indices, box: Box) -> list[_Window]:
+    overlaps = ((reaches[:, 0] < box.stop) & (reaches[:, 1] > box.start)).all(axis=1)
+    return [windows[n] for n in np.flatnonzero(overlaps)]
+
+
+def _hull(boxes: list[Box], within: Box) -> Box:
+    corners = np.array(boxes)
+    return Box(triple(corners[:, 0].min(axis=0)), triple(corners[:, 1].max(axis=0))).overlap(within)
+
+
+def _read_blocks(
+    measured: Volume,
+    volumes: dict[str, Volume],
+    index: RunIndex,
+    widths: Plane,
+    item: tuple[Grid, list[_Window]],
+) -> list[_Share]:
+    blocks, windows = item
+    reaches = np.array([_reach(window) for window in windows])
+    shares = []
+    for block in blocks:
+        if present := _touching(windows, reaches, block):
+            shares += _read_block(measured, volumes, index, widths, present, block)
+    return shares
+
+
+def _read_block(
+    measured: Volume,
+    volumes: dict[str, Volume],
+    index: RunIndex,
+    widths: Plane,
+    windows: list[_Window],
+    block: Box,
+) -> list[_Share]:
+    box = _hull([_reach(window) for window in windows], block)
+    values = measured.read(box)
+    shares = {}
+    for slot, frame, _ in windows:
+        patch = None
+        if frame is not None and (part := frame.box.overlap(box)).size:
+            voxels = values[part.slices_in(box)]
+            planes = collapse(voxels, widths[part.slices[0]]), ~np.isnan(np.fmax.reduce(voxels))
+            patch = part, np.array([frame.add_up(plane, part) for plane in planes])
+        shares[slot] = _Share(slot, block, {}, patch)
+
+    runs, labels = apertures.read_apertures(index, box)
+    if len(runs):
+        for slot, sums in zip(*apertures.sum_apertures(values, box, runs, labels), strict=True):
+            if slot in shares:
+                shares[slot].spectra["integrated"] = sums
+
+    peaks = {w.slot: pixel for w in windows if (pixel := w.pixel.overlap(block)).size}
+    for name, volume in volumes.items() if peaks else ():
+        if not (name == "peak" and volume.key == measured.key):
+            del values
+            box = _hull(list(peaks.values()), block)
+            values = volume.read(box)
+        for slot, pixel in peaks.items():
+            shares[slot].spectra[name] = values[pixel.slices_in(box)].flatten()
+    return list(shares.values())

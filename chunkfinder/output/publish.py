@@ -167,7 +167,7 @@ class Publisher:
 
     def published(self) -> list[Path]:
         """The set's files, with each folder of files as one path."""
-        paths = {}
+        paths: dict[str, None] = {}
         for entry in read_manifest(self._current):
             if entry.staged:
                 inside = entry.path.startswith(entry.product + os.sep)

@@ -30,6 +30,7 @@ class SavedSources(NamedTuple):
     origin: Shape
     shape: Shape
     header: fits.Header  # of the region, with the axes x, y and z
+    input_header: fits.Header  # the same, with the input's own axes
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,7 @@ class Saved:
     origin: Shape
     shape: Shape
     header: fits.Header
+    input_header: fits.Header
     catalogue: Table
     record: dict[str, Any]  # run.json
 
@@ -57,6 +59,7 @@ def write_sources(findings: Findings, path: Path) -> None:
             origin=cube.origin,
             shape=cube.voxels.shape,
             header=cube.image_header(None, axes="cube").tostring(padding=False).encode("ascii"),
+            input_header=cube.image_header().tostring(padding=False).encode("ascii"),
         )
 
 
@@ -72,6 +75,7 @@ def load_sources(path: Path) -> SavedSources:
                     triple(archive["origin"]),
                     triple(archive["shape"]),
                     fits.Header.fromstring(archive["header"].item()),
+                    fits.Header.fromstring(archive["input_header"].item()),
                 )
     except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile, zlib.error):
         raise InputError(

@@ -81,11 +81,11 @@ class Projection:
         if kind in ("moment1", "moment2"):
             mean = self._first / self._weight
             if kind == "moment1":
-                return self._reference + mean
-            return np.sqrt(self._second / self._weight - mean**2)
+                return np.asarray(self._reference + mean)
+            return np.asarray(np.sqrt(self._second / self._weight - mean**2))
         if kind == "moment0":
             flux = self._flux * self._weighting.sign
             return np.where(self._channels > 0, flux, self._weighting.empty)
         if kind == "snr":
-            return self._sum / (rms * np.sqrt(self._channels))
+            return np.asarray(self._sum / (rms * np.sqrt(self._channels)))
         return {"ids": self._ids, "channels": self._channels, "footprint": self._channels > 0}[kind]

@@ -151,7 +151,9 @@ def sofia_table(findings: Findings, options: SofiaOutputSettings) -> Table:
     }
 
     def field(name: str, ours: str, ucd: str) -> Field:
-        values = source_names(findings, options) if name == "name" else measured.columns[ours]
+        values: NDArray[Any] = (
+            source_names(findings, options) if name == "name" else measured.columns[ours]
+        )
         # SoFiA's offset leaves out the peak positions.
         local = ucd.startswith("pos.cartesian") and (name.endswith("_peak") or not options.offset)
 

@@ -153,7 +153,7 @@ def _scaled(size: NDArray[np.float64], power: NDArray[np.int64]) -> NDArray[np.f
     scaled = size * _POWERS[up]
     if (up != power).any():
         scaled = scaled * _POWERS[np.maximum(power - up, 0)] / _POWERS[np.maximum(-power, 0)]
-    return np.rint(scaled)
+    return np.asarray(np.rint(scaled))
 
 
 def _pointed(digits: Cells, point: NDArray[np.int8]) -> Cells:
@@ -163,7 +163,7 @@ def _pointed(digits: Cells, point: NDArray[np.int8]) -> Cells:
     last = np.maximum(((digits != 0) * place[:-1]).max(axis=0), point + 1)
     shown = (digits + np.uint8(ord("0"))) * (place[:-1] <= last)
     before = shown * (place[:-1] <= point)
-    cells = ((place == point + 1) & (point >= 0)) * np.uint8(ord("."))
+    cells: Cells = ((place == point + 1) & (point >= 0)) * np.uint8(ord("."))
     cells[:-1] += before
     cells[1:] += shown - before
     return cells

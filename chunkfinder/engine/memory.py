@@ -17,6 +17,9 @@ _SAMPLE_SECONDS = 0.02
 _LIBC = ctypes.CDLL(None)
 _IS_GLIBC = hasattr(_LIBC, "gnu_get_libc_version")
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+_TRIMMING = threading.Lock()
+_KEEP, _GLIBC_KEEP = 1024 * MIB, 64 * MIB
+_keeping = _GLIBC_KEEP
 
 
 def reuse_freed_memory(reuse: bool = True) -> None:
@@ -25,16 +28,23 @@ def reuse_freed_memory(reuse: bool = True) -> None:
     Left alone it gives each thread a heap whose top `malloc_trim` cannot release, and returns
     block-sized arrays to the system at once, so that every task pays to fault them in again.
     """
+    global _keeping
+    _keeping = _KEEP if reuse else _GLIBC_KEEP
     if _IS_GLIBC:
         _LIBC.mallopt(_M_ARENA_MAX, 1)
         _LIBC.mallopt(_M_MMAP_THRESHOLD, 32 * MIB)  # the most that glibc allows
-        _LIBC.mallopt(_M_TRIM_THRESHOLD, (1024 if reuse else 64) * MIB)
+        _LIBC.mallopt(_M_TRIM_THRESHOLD, _keeping)
 
 
 def release_freed_memory(above: int = 0) -> None:
     """Return freed memory to the system, if this process holds more than so many bytes."""
     if _IS_GLIBC and (not above or psutil.Process().memory_info().rss > above):
-        _LIBC.malloc_trim(0)
+        with _TRIMMING:
+            # This thread may have a heap from before the run. Only a large `free` trims its top.
+            _LIBC.mallopt(_M_TRIM_THRESHOLD, 0)
+            bytearray(MIB // 4)
+            _LIBC.mallopt(_M_TRIM_THRESHOLD, _keeping)
+            _LIBC.malloc_trim(0)
 
 
 class MemoryMonitor:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import itertools
 import threading
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -65,10 +66,12 @@ def run_on_threads(
     import dask.threaded
 
     stopper = Stopper()
+    unfinished = itertools.count(len(items) - 1, -1)
 
     def boxed(item: Any) -> list[Result]:
         box = [stopper.call(task, item)]
-        release_freed_memory(above=int(TRIM_SHARE * stage.peak))
+        last_on_thread = next(unfinished) < stage.concurrency
+        release_freed_memory(above=0 if last_on_thread else int(TRIM_SHARE * stage.peak))
         return box
 
     def deliver(key: tuple[str, int], box: list[Result], *_: object) -> None:

@@ -7,6 +7,7 @@ import os
 from pathlib import Path
 
 from chunkfinder.config.settings import Settings
+from chunkfinder.cube.axes import InputVolume
 from chunkfinder.cube.cube import Cube
 from chunkfinder.cube.open import open_cube, plan_unpacked, unpacked
 from chunkfinder.cube.store import find_kept, keep, plan_keep
@@ -25,9 +26,14 @@ _BLOCK_VOXELS = 1 << 21
 
 def convert(cube: Cube, engine: Engine, in_place: bool = False) -> Volume:
     """The cube's voxels, from a store unless they are to be read in place."""
+    _spare_stores(cube, engine)
     if (existing := _existing(cube, in_place)) is not None:
         return existing
-    return unpacked(cube, engine).voxels if in_place else _store(cube, engine)
+    if in_place:
+        return unpacked(cube, engine).voxels
+    stored = _store(cube, engine)
+    (engine.scratch.folder(_STAGE, cube.voxels.key) / _source_mark(cube)).touch()
+    return stored
 
 
 def plan_convert(cube: Cube, budget: Budget, in_place: bool = False) -> tuple[list[Stage], Volume]:
@@ -77,6 +83,17 @@ def convert_cube(settings: Settings, path: Path | None, progress: Progress | Non
     with contextlib.suppress(OSError):
         scratch.rmdir()
     return path
+
+
+def _spare_stores(cube: Cube, engine: Engine) -> None:
+    """A store of this input outlasts a run on another region of it, or one in place."""
+    marks = engine.scratch.root.glob(f"*/{_source_mark(cube)}")
+    engine.scratch.used.update(mark.parent for mark in marks)
+
+
+def _source_mark(cube: Cube) -> str:
+    voxels = cube.voxels
+    return f"source-{voxels.array.key if isinstance(voxels, InputVolume) else voxels.key}"
 
 
 def _store(cube: Cube, engine: Engine) -> Volume:

@@ -10,10 +10,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from chunkfinder.detect.scans import Runs, Sources, Y, Z, clip_runs, offsets_of
+from chunkfinder.detect.scans import Runs, Sources, Y, Z, clip_runs, no_runs, offsets_of, paint_runs
 from chunkfinder.engine import records
 from chunkfinder.engine.blocks import Box, Shape
-from chunkfinder.engine.jit import kernel
 from chunkfinder.engine.scratch import Scratch
 
 _BAND = 32  # rows; the file is sorted by band and then channel, so a box is a slice of each band
@@ -45,19 +44,21 @@ class RunIndex:
 
         They are sorted by source, then z, y and x.
         """
-        rows = np.concatenate([np.empty((0, 5), np.int32), *self._pieces(box)])
+        pieces = [(no_runs(), np.empty(0, np.int32)), *self._pieces(box)]
+        runs, labels = (np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
+        del pieces
         # Bands come in order of y, so a stable sort by source and z completes the order.
-        order = np.argsort(rows[:, 4].astype(np.int64) * self.shape[0] + rows[:, Z], kind="stable")
-        return np.ascontiguousarray(rows[order, :4]), rows[order, 4]
+        order = np.argsort(labels.astype(np.int64) * self.shape[0] + runs[:, Z], kind="stable")
+        return np.take(runs, order, axis=0), labels[order]
 
     def paint(self, box: Box) -> NDArray[np.int32]:
         """The box as an array that holds each source's index plus 1, and 0 elsewhere."""
         mask = np.zeros(box.shape, np.int32)
-        for rows in self._pieces(box):
-            _paint(rows, *box.start, mask)
+        for runs, labels in self._pieces(box):
+            paint_runs(runs, labels, *box.start, mask)
         return mask
 
-    def _pieces(self, box: Box) -> Iterator[NDArray[np.int32]]:
+    def _pieces(self, box: Box) -> Iterator[tuple[Runs, NDArray[np.int32]]]:
         box = box.overlap(Box.of(self.shape))
         if not box.size:
             return
@@ -73,7 +74,7 @@ class RunIndex:
                     data = os.pread(file.fileno(), size, self._position(start))
                     rows = np.frombuffer(data, "<i4").reshape(-1, 5)
                     runs, kept = clip_runs(rows[:, :4], box)
-                    yield np.column_stack([runs, rows[kept, 4]])
+                    yield runs, rows[kept, 4]
 
     @property
     def _cells(self) -> int:
@@ -92,10 +93,3 @@ class RunIndex:
             for start in range(0, len(order), _PIECE):
                 part = order[start : start + _PIECE]
                 file.write(np.column_stack([sources.runs[part], labels[part]]).astype("<i4").data)
-
-
-@kernel
-def _paint(rows: NDArray[np.int32], z0: int, y0: int, x0: int, mask: NDArray[np.int32]) -> None:
-    for i in range(len(rows)):
-        for x in range(rows[i, 2] - x0, rows[i, 2] - x0 + rows[i, 3]):
-            mask[rows[i, 0] - z0, rows[i, 1] - y0, x] = rows[i, 4] + 1

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chunkfinder.engine.blocks import Box
+from chunkfinder.engine.jit import kernel
 
 # Shape (n, 4). The columns are z, y, the first x and the length.
 Runs = NDArray[np.int32]
@@ -47,6 +48,16 @@ def clip_runs(runs: Runs, box: Box) -> tuple[Runs, Indices]:
     np.maximum(clipped[:, X], x0, out=clipped[:, X])
     clipped[:, LENGTH] = end - clipped[:, X]
     return clipped, inside
+
+
+@kernel
+def paint_runs(
+    runs: Runs, labels: NDArray[np.int32], z0: int, y0: int, x0: int, mask: NDArray[np.int32]
+) -> None:
+    """Write each run's label plus 1 into a mask that begins at z0, y0, x0 and holds them all."""
+    for i in range(len(runs)):
+        for x in range(runs[i, X] - x0, runs[i, X] - x0 + runs[i, LENGTH]):
+            mask[runs[i, Z] - z0, runs[i, Y] - y0, x] = labels[i] + 1
 
 
 class Sources(NamedTuple):
@@ -93,6 +104,13 @@ class Sources(NamedTuple):
         ends = np.maximum.reduceat(x + length, first)
         stop = z[last] + 1, np.maximum.reduceat(y, first) + 1, ends
         return np.stack(start, axis=1), np.stack(stop, axis=1)
+
+    def paint(self, box: Box) -> NDArray[np.int32]:
+        """The box as an array that holds each source's index plus 1, and 0 elsewhere."""
+        runs, kept = clip_runs(self.runs, box)
+        mask = np.zeros(box.shape, np.int32)
+        paint_runs(runs, self.labels()[kept], *box.start, mask)
+        return mask
 
     def select(self, which: NDArray[np.integer] | NDArray[np.bool_]) -> Sources:
         """The sources picked by a boolean array, or by indices and in their order."""

@@ -1,120 +1,126 @@
-"""Sums of Gaussian kernels over many points, from a tree, with a bound on their error.
+"""Sums of unit Gaussian kernels over many points, with a bound on their error.
 
-A node far enough away, or small enough, counts as all its points at their centroid. The first
-order of the error then cancels, and the second is bounded by the points' scatter.
+A Gaussian is the convolution of two narrower ones, and the trapezoid rule gives that integral
+almost exactly. So, in up to three dimensions, the points are spread over a grid with one of the
+two, and the sum is read off with the other, at a cost linear in the points. A tree takes the
+outliers that the grid does not hold, and all the points in more dimensions.
 """
 
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from chunkfinder.detect.scans import Indices
-from chunkfinder.engine.jit import inner, kernel
+from chunkfinder.engine.jit import kernel
 from chunkfinder.measure.patch import Reals
+from chunkfinder.measure.tree import Tree
 
-_LEAF = 16  # the most points in a leaf
-_CENTRE, _LOW, _HIGH = range(3)
+GRID_DIMENSIONS = 3
+GRID_BYTES = 1 << 25
+_SPACING, _WINDOW = 0.64, 16
+# The error of the trapezoid rule as a share of the sum, and that of the window for each point.
+_RELATIVE_ERROR = 2.01 * GRID_DIMENSIONS * math.exp(-0.5 * (math.pi / _SPACING) ** 2)
+_POINT_ERROR = 3 * GRID_DIMENSIONS * math.exp(-((_SPACING * _WINDOW / 2) ** 2))
+_TAILS = (0.0, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 0.5)  # shares of the points left off each face
+_FEW = 128  # sums at so few places cost less than sorting the points into a tree
 
 
-class Tree(NamedTuple):
-    """A balanced k-d tree. The root is node 1, and the children of node i are 2i and 2i + 1."""
+class _Grid(NamedTuple):
+    values: Reals  # always of three axes; any that are unused come first, with a length of 1
+    corner: Reals
+    outliers: Tree | None
 
-    points: Reals  # (n, dimensions), in the order of the leaves
-    spans: Indices  # (nodes, 2): each node's first and stop point
-    places: Reals  # (nodes, 3, dimensions): the centroid and the corners of the bounding box
-    scatter: Reals  # the sum of the squared distances from the centroid
 
-    @staticmethod
-    def of(points: Reals) -> Tree:
-        """The tree of at least one point."""
-        count, dimensions = points.shape
-        levels = max(math.ceil(math.log2(count / _LEAF)), 0) + 1
-        spans = np.zeros((1 << levels, 2), np.int64)
-        places, scatter = np.zeros((len(spans), 3, dimensions)), np.zeros(len(spans))
-        for level in range(levels):
-            nodes = slice(1 << level, 2 << level)
-            edges = np.arange((1 << level) + 1) * count >> level
-            first, sizes = edges[:-1], np.diff(edges)
-            owner = np.repeat(np.arange(len(sizes)), sizes)
-            centre = np.add.reduceat(points, first) / sizes[:, None]
-            low, high = np.minimum.reduceat(points, first), np.maximum.reduceat(points, first)
-            squares = np.add.reduceat((points - centre[owner]) ** 2, first)
-            spans[nodes] = np.stack([first, edges[1:]], axis=1)
-            places[nodes], scatter[nodes] = np.stack([centre, low, high], axis=1), squares.sum(1)
-            # One sort orders the points of every node along that node's widest direction.
-            axis = squares.argmax(axis=1)[owner]
-            along = points[np.arange(count), axis] - low[owner, axis]
-            points = points[np.argsort(owner + along / (2 * along.max() + 1), kind="stable")]
-        return Tree(points, spans, places, scatter)
+class Density:
+    """The sum of exp(-d² / 2) over some points (n, dimensions), of which there is at least one."""
 
-    def sums(self, at: Reals, width: float, tolerance: float) -> tuple[Reals, Reals]:
-        """The sums of exp(-d² / 2 width²) at some points, and bounds on their errors.
+    def __init__(self, points: Reals) -> None:
+        self._points = points
 
-        An error is at most about `2 * tolerance * (sum + 1)`. A tolerance of 0 is exact.
+    def sums(self, at: Reals, tolerance: float) -> tuple[Reals, Reals]:
+        """The sums at some places, and bounds on their errors.
+
+        `tolerance` is the relative error to aim for, though the grid's is fixed; 0 is exact.
         """
-        sums, errors = np.zeros(len(at)), np.zeros(len(at))
-        stack = np.zeros(64, np.int64)
-        _sum_kernels(*self, np.ascontiguousarray(at), width**-2.0, tolerance, stack, sums, errors)
+        if len(at) <= _FEW:
+            return Tree.of(self._points, leaf=len(self._points)).sums(at, 0.0)
+        if not tolerance or self._points.shape[1] > GRID_DIMENSIONS:
+            return self._tree.sums(at, tolerance)
+        values, corner, outliers = self._grid
+        sums = _visit(values, corner, at, spread=False)
+        errors = _RELATIVE_ERROR * sums + _POINT_ERROR * len(self._points)
+        if outliers is not None:
+            more, more_errors = outliers.sums(at, tolerance)
+            sums, errors = sums + more, errors + more_errors
         return sums, errors
 
+    @cached_property
+    def _tree(self) -> Tree:
+        return Tree.of(self._points)
 
-@inner
-def _squared_distance(first: Reals, second: Reals) -> float:
-    total = 0.0
-    for axis in range(len(first)):
-        total += (first[axis] - second[axis]) * (first[axis] - second[axis])
-    return total
+    @cached_property
+    def _grid(self) -> _Grid:
+        points = self._points
+        for tail in _TAILS:
+            low, high = np.quantile(points, [tail, 1 - tail], axis=0)
+            shape = np.ceil((high - low) / _SPACING) + _WINDOW + 1
+            if 8 * shape.prod() <= GRID_BYTES:
+                break
+        inside = ((points >= low) & (points <= high)).all(axis=1)
+        values = np.zeros([1] * (GRID_DIMENSIONS - len(shape)) + [int(n) for n in shape])
+        corner = low - _SPACING * _WINDOW / 2
+        _visit(values, corner, points[inside], spread=True)
+        return _Grid(values, corner, None if inside.all() else Tree.of(points[~inside]))
+
+
+def _visit(values: Reals, corner: Reals, points: Reals, spread: bool) -> Reals:
+    """Add the points to the grid, or else read the sums at them."""
+    cells = np.zeros((len(points), GRID_DIMENSIONS))
+    cells[:, -len(corner) :] = (points - corner) / _SPACING
+    last = np.maximum(np.array(values.shape) - _WINDOW, 0)
+    firsts = np.clip(np.floor(cells) + 1 - _WINDOW // 2, 0, last).astype(np.int64)
+    # Neighbours share most of their windows, which then stay in the processor's cache.
+    order = np.argsort(np.ravel_multi_index(tuple(firsts.T), values.shape), kind="stable")
+    sums, weights = np.zeros(len(points)), np.zeros((GRID_DIMENSIONS + 1, _WINDOW))
+    _visit_windows(values.reshape(-1), *values.shape, cells, firsts, order, spread, weights, sums)
+    return np.asarray(sums * (_SPACING * math.sqrt(2 / math.pi)) ** len(corner))
 
 
 @kernel
-def _sum_kernels(
-    points: Reals,
-    spans: Indices,
-    places: Reals,
-    scatter: Reals,
-    at: Reals,
-    precision: float,
-    tolerance: float,
-    stack: Indices,
+def _visit_windows(
+    values: Reals,
+    depth: int,
+    height: int,
+    width: int,
+    cells: Reals,
+    firsts: Indices,
+    order: Indices,
+    spread: bool,
+    weights: Reals,
     sums: Reals,
-    errors: Reals,
 ) -> None:
-    for i in range(len(at)):
-        here, total, error = at[i], 0.0, 0.0
-        stack[0], waiting = 1, 1
-        while waiting:
-            waiting -= 1
-            node = stack[waiting]
-            nearest, central = 0.0, 0.0
-            for axis in range(len(here)):
-                below = places[node, _LOW, axis] - here[axis]
-                above = here[axis] - places[node, _HIGH, axis]
-                gap = below if below > 0 else above if above > 0 else 0.0
-                offset = here[axis] - places[node, _CENTRE, axis]
-                nearest += gap * gap * precision
-                central += offset * offset * precision
-            count, most = spans[node, 1] - spans[node, 0], math.exp(-0.5 * nearest)
-            # No second derivative of the kernel exceeds this anywhere in the node's box.
-            curvature = most * (nearest - 1 if nearest > 3 else 1 + nearest / 3)
-            bound = 0.5 * curvature * scatter[node] * precision
-            if bound > count * most:
-                bound = count * most
-            if bound <= tolerance * count * (most + (total + 1) / len(points)):
-                estimate = count * math.exp(-0.5 * central)
-                if bound <= tolerance * (estimate + count * (total + 1) / len(points)):
-                    total += estimate
-                    error += bound
-                    continue
-            if 2 * node >= len(spans):
-                for j in range(spans[node, 0], spans[node, 1]):
-                    total += math.exp(-0.5 * precision * _squared_distance(here, points[j]))
-                continue
-            # The nearer child goes first: the larger the sum so far, the more can be skipped.
-            left = _squared_distance(here, places[2 * node, _CENTRE])
-            nearer = 2 * node + (_squared_distance(here, places[2 * node + 1, _CENTRE]) < left)
-            stack[waiting], stack[waiting + 1] = nearer ^ 1, nearer
-            waiting += 2
-        sums[i], errors[i] = total, error
+    """The last row of `weights` is workspace."""
+    for i in order:
+        for k in range(_WINDOW):
+            for axis in range(3):
+                distance = _SPACING * (firsts[i, axis] + k - cells[i, axis])
+                weights[axis, k] = math.exp(-distance * distance)
+            weights[3, k] = 0.0
+        for z in range(_WINDOW if depth > 1 else 1):
+            for y in range(_WINDOW if height > 1 else 1):
+                weight = weights[0, z] * weights[1, y]
+                # Unsigned, so that the loops below have no test for wrapping, and vectorise.
+                row = np.uint64(((firsts[i, 0] + z) * height + firsts[i, 1] + y) * width)
+                row += np.uint64(firsts[i, 2])
+                if spread:
+                    for x in range(_WINDOW):
+                        values[row + np.uint64(x)] += weight * weights[2, x]
+                else:
+                    for x in range(_WINDOW):
+                        weights[3, x] += weight * values[row + np.uint64(x)]
+        for x in range(_WINDOW):
+            sums[i] += weights[3, x] * weights[2, x]

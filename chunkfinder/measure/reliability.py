@@ -16,28 +16,23 @@ from numpy.typing import NDArray
 
 from chunkfinder.config.settings import ReliabilitySettings
 from chunkfinder.engine import records
-from chunkfinder.engine.blocks import Box, Grid
 from chunkfinder.engine.budget import MIB, Budget, Stage
 from chunkfinder.engine.engine import Engine
 from chunkfinder.errors import InputError, warn
-from chunkfinder.measure.density import Tree
+from chunkfinder.measure.density import GRID_BYTES, GRID_DIMENSIONS, Density
 from chunkfinder.measure.patch import Reals
 
+BYTES_PER_CANDIDATE = 320  # that the driver holds while screening, beside the runs
 ACCURACY = 1e-4  # of the reliability of a source that is kept
-SKELLAM_SAMPLE = 5000  # the most negatives at which a kernel's scale is judged
+_EXACT_PAIRS = 1 << 24  # up to this many, exact sums cost little
+_TIGHT = 1e-5
+_TREE_TOLERANCES = (0.5, 0.1, 1e-3, _TIGHT, 0.0)
+_TREE_TASKS = 16
+_TREE_SAMPLE = 5000  # the most negatives at which the tree judges a scale
 _PLOTTED_SAMPLE = 1000
-_EXACT_PAIRS = 1 << 26  # up to this many, exact sums cost little
-_TOLERANCES = (0.2, 0.02, 1e-3, 1e-5, 0.0)
-_SKELLAM_ACCURACY = 0.01
-_TASKS = 64
 _FIRST_SCALE = 0.1
 _STEPS = ((10, 0.04), (30, 0.1), (50, 0.2))  # the next step, for a median under so many tolerances
 _LAST_STEP = 0.02
-
-
-class Trees(NamedTuple):
-    positives: Tree
-    negatives: Tree
 
 
 class Verdict(NamedTuple):
@@ -49,15 +44,16 @@ class Verdict(NamedTuple):
     skellam: Reals
 
 
-def plan_reliability(budget: Budget, candidates: int = 0, features: int = 0) -> Stage:
-    """Each task loads the trees. The stage's grid stands for the tasks: no voxel is read."""
-    size = candidates * (16 * features + 8)
-    shape = (1, 1, _TASKS)
-    stage = budget.stage(
-        "reliability", shape, lambda _: size + MIB, held=3 * size, passes=0, scratch_bytes=size
+def plan_reliability(budget: Budget, features: int, candidates: int = 0) -> Stage:
+    """Each task loads all the candidates. No voxel is read: the grid stands for the tasks."""
+    size = 8 * candidates * features
+    need = MIB + 8 * size + 160 * candidates
+    if candidates**2 > _EXACT_PAIRS and features <= GRID_DIMENSIONS:
+        need += 2 * GRID_BYTES
+    held = 4 * size + BYTES_PER_CANDIDATE * candidates
+    return budget.stage(
+        "reliability", (1, 1, 1), lambda _: need, held=held, passes=0, scratch_bytes=size
     )
-    grid = Grid(Box.of(shape), (1, 1, 1))
-    return Stage(**vars(stage) | {"grid": grid, "most_tasks": _TASKS})
 
 
 def judge(
@@ -72,24 +68,26 @@ def judge(
     centre, whiten = negatives.mean(axis=0), np.linalg.inv(np.linalg.cholesky(covariance)).T
     positives, negatives = (positives - centre) @ whiten, (negatives - centre) @ whiten
     key = records.fingerprint(positives, negatives)
-    path = engine.scratch.folder("reliability", key) / "trees"
-    records.save(path, Trees(Tree.of(positives), Tree.of(negatives)))
-    count = len(positives) + len(negatives)
-    stage = plan_reliability(engine.budget, count, len(settings.features))
+    path = engine.scratch.folder("reliability", key) / "candidates"
+    records.save(path, [positives, negatives])
+    count, gridded = len(positives) + len(negatives), len(centre) <= GRID_DIMENSIONS
+    stage = plan_reliability(engine.budget, len(centre), count)
 
     def evaluate(function: Callable[..., Reals], at: Reals, *options: float) -> Reals:
-        exact = len(at) * count <= _EXACT_PAIRS
-        items = np.array_split(at, 2 if exact else _TASKS)
-        task = partial(function, path, _TOLERANCES[-1:] if exact else _TOLERANCES, *options)
+        # Most of the cost of a grid is in making it, which each task would do again.
+        tolerances, tasks = ((_TIGHT, 0.0), 1) if gridded else (_TREE_TOLERANCES, _TREE_TASKS)
+        if len(at) * count <= _EXACT_PAIRS:
+            tolerances, tasks = (0.0,), 1
+        task = partial(function, path, tolerances, *options)
         name = records.fingerprint(key, function.__name__, at, options)
-        return np.concatenate(engine.map(stage, task, items=items, key=name))
+        return np.concatenate(engine.map(stage, task, items=np.array_split(at, tasks), key=name))
 
     def skellam(scale: float, most: int) -> Reals:
         return evaluate(_skellam, negatives[:: -(-len(negatives) // most)], scale)
 
     scale = settings.scale
     if settings.auto_scale:
-        scale = _choose_scale(lambda trial: skellam(trial, SKELLAM_SAMPLE), settings)
+        scale = _choose_scale(partial(skellam, most=count if gridded else _TREE_SAMPLE), settings)
     reliability = np.zeros(len(positives))
     reliability[eligible] = evaluate(_reliability, positives[eligible], scale, settings.threshold)
     return Verdict(reliability, scale**2 * covariance, scale, skellam(scale, _PLOTTED_SAMPLE))
@@ -130,43 +128,30 @@ def _choose_scale(skellam: Callable[[float], Reals], settings: ReliabilitySettin
     return settings.scale
 
 
-def _refine(
-    path: Path,
-    tolerances: tuple[float, ...],
-    scale: float,
-    at: Reals,
-    statistic: Callable[[Reals, Reals], Reals],
-    settled: Callable[[Reals, Reals], NDArray[np.bool_]],
-) -> Reals:
-    """A statistic that rises with p and falls with q, summed ever more exactly until `settled`
-    accepts its least and greatest possible values."""
-    trees: Trees = records.load(path, Trees)
-    values, rows = np.zeros(len(at)), np.arange(len(at))
-    for tolerance in tolerances:
-        (p, dp), (q, dq) = (tree.sums(at[rows], scale, tolerance) for tree in trees)
-        values[rows] = statistic(p, q)
-        least = statistic(np.maximum(p - dp, 0), q + dq)
-        rows = rows[~settled(least, statistic(p + dp, np.maximum(q - dq, 0)))]
-    return values
+def _densities(path: Path, scale: float) -> list[Density]:
+    return [Density(points / scale) for points in records.load(path)]
 
 
 def _reliability(
     path: Path, tolerances: tuple[float, ...], scale: float, threshold: float, at: Reals
 ) -> Reals:
-    def statistic(p: Reals, q: Reals) -> Reals:
-        return np.maximum(1 - q / np.maximum(p, 1), 0)  # a positive counts itself
+    """Sums ever more exactly, until each candidate is surely dropped, or kept and well known."""
 
-    def settled(least: Reals, most: Reals) -> NDArray[np.bool_]:
-        return (most < threshold) | ((least >= threshold) & (most - least <= ACCURACY))
+    def of(p: Reals, q: Reals) -> Reals:
+        return np.clip(1 - q / np.maximum(p, 1), 0, 1)  # a positive counts itself
 
-    return _refine(path, tolerances, scale, at, statistic, settled)
+    densities = _densities(path, scale)
+    values, rows = np.zeros(len(at)), np.arange(len(at))
+    for tolerance in tolerances:
+        (p, dp), (q, dq) = (density.sums(at[rows] / scale, tolerance) for density in densities)
+        values[rows] = value = of(p, q)
+        least, most = of(p - dp, q + dq), of(p + dp, q - dq)
+        known = (least >= threshold) & (np.maximum(most - value, value - least) <= ACCURACY)
+        rows = rows[(most >= threshold) & ~known]
+    return values
 
 
 def _skellam(path: Path, tolerances: tuple[float, ...], scale: float, at: Reals) -> Reals:
-    def statistic(p: Reals, q: Reals) -> Reals:
-        return (p - q) / np.sqrt(np.maximum(p + q, 1))  # a negative counts itself
-
-    def settled(least: Reals, most: Reals) -> NDArray[np.bool_]:
-        return most - least <= _SKELLAM_ACCURACY
-
-    return _refine(path, tolerances[-2:], scale, at, statistic, settled)
+    tolerance = min(tolerances[0], _TIGHT)
+    p, q = (density.sums(at / scale, tolerance)[0] for density in _densities(path, scale))
+    return (p - q) / np.sqrt(p + q)

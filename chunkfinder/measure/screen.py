@@ -26,11 +26,10 @@ from chunkfinder.measure.flags import Flag, flags_where
 from chunkfinder.measure.gather import plan_gather, run_recipe
 from chunkfinder.measure.moments import Moments
 from chunkfinder.measure.patch import Boxes, Reals
-from chunkfinder.measure.reliability import judge, plan_reliability
+from chunkfinder.measure.reliability import BYTES_PER_CANDIDATE, judge, plan_reliability
 from chunkfinder.measure.results import Columns, Diagnostics, Screened
 from chunkfinder.statistics.sampled import plan_sampled_noise, sampled_noise
 
-_BYTES_PER_CANDIDATE = 320  # on the driver, beside its runs
 _LABELS = {
     "peak": "log10(peak / noise)",
     "sum": "log10(sum / noise)",
@@ -96,7 +95,7 @@ def plan_screen(prepared: Prepared, cube: Cube, settings: Settings, budget: Budg
     stages += plan_sampled_noise(prepared.searched, NoiseSettings(), budget)
     if settings.reliability:
         _ignored_pixels(cube, settings.reliability)
-        stages.append(plan_reliability(budget))
+        stages.append(plan_reliability(budget, len(settings.reliability.features)))
     return stages
 
 
@@ -126,7 +125,7 @@ def _moments(
     sources: Sources, boxes: Boxes, prepared: Prepared, settings: Settings, engine: Engine
 ) -> Columns:
     searched, (reach, halo) = prepared.searched, _reach(prepared, settings)
-    held = sources.nbytes + sources.size * _BYTES_PER_CANDIDATE
+    held = sources.nbytes + sources.size * BYTES_PER_CANDIDATE
     stage = _stage(prepared, settings, engine.budget, held)
     index = RunIndex.save(sources, searched.shape, engine.scratch)
     key, channels = fingerprint(searched.key, reach), np.zeros(sources.size, np.int64)

@@ -1,9 +1,8 @@
-"""Cubes that are Python objects (arrays, HDUs, SpectralCubes), and zarr arrays on disk."""
+"""Cubes that are Python objects (arrays and HDUs), and zarr arrays on disk."""
 
 from __future__ import annotations
 
 import math
-import sys
 import uuid
 from pathlib import Path
 from typing import Any
@@ -38,7 +37,7 @@ class SlicedArray(StoredArray):
         self.key = key or (uuid.uuid4().hex if self.chunks else self._contents())
 
     def _contents(self) -> str:
-        lengths, room = [], _HASHED_VOXELS
+        lengths, room = list[int](), _HASHED_VOXELS
         for length in self.shape[::-1]:
             lengths.insert(0, max(min(length, room), 1))
             room //= length
@@ -64,13 +63,8 @@ class SlicedArray(StoredArray):
         return voxels
 
 
-def open_object(source: Any, stokes: int | str | None) -> Image:
-    """An array (numpy, dask, zarr, Quantity), an HDU, an HDUList or a SpectralCube."""
-    if "spectral_cube" in sys.modules:
-        from chunkfinder.cube import spectral
-
-        if spectral.is_spectral_cube(source):
-            return spectral.open_spectral_cube(source, stokes)
+def open_object(source: Any) -> Image:
+    """An array (numpy, dask, zarr, Quantity), an HDU or an HDUList."""
     if isinstance(source, fits.HDUList):
         return _open_hdu_list(source)
     if isinstance(source, fits.PrimaryHDU | fits.ImageHDU | fits.CompImageHDU):

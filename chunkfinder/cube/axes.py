@@ -13,7 +13,7 @@ from chunkfinder.cube.stored import Lengths, Slices, StoredArray, lengths_of
 from chunkfinder.cube.volume import Volume, Voxels, voxel_bytes
 from chunkfinder.engine.blocks import Box, Shape, triple
 from chunkfinder.engine.records import fingerprint
-from chunkfinder.errors import InputError, warn
+from chunkfinder.errors import InputError
 
 _LONGITUDE = re.compile(r"(RA|[A-Z]LON|[A-Z]{2}LN)(-.*)?")
 _LATITUDE = re.compile(r"(DEC|[A-Z]LAT|[A-Z]{2}LT)(-.*)?")
@@ -105,33 +105,25 @@ class AxisOrder:
         return replace(self, planes=(*self.planes[:axis], plane, *self.planes[axis + 1 :]))
 
 
-def choose_planes(
+def chosen_planes(
     axes: AxisOrder, cards: Cards, stokes: int | str | None, region: object
-) -> AxisOrder:
-    """Settle the plane of every other axis: by input.stokes, by input.region, or the first."""
+) -> dict[int, int]:
+    """The planes that input.stokes and input.region choose on axes other than x, y and z."""
+    planes = {}
     entries = _entries(region) if isinstance(region, str) else []
-    for axis, length in enumerate(axes.lengths):
-        if axis in axes.zyx:
-            continue
-        entry = entries[axis] if len(entries) == len(axes.lengths) else "*"
-        if axis == axes.stokes and stokes is not None:
-            axes = axes.with_plane(axis, _stokes_plane(cards, axis, length, stokes))
-        elif ":" in entry and entry[0] != "*":
-            first, stop = _span(entry, length)
-            if first >= stop:
+    for axis, entry in enumerate(entries if len(entries) == len(axes.lengths) else []):
+        if axis not in axes.zyx and ":" in entry and entry[0] != "*":
+            planes[axis], stop = _span(entry, axes.lengths[axis])
+            if planes[axis] >= stop:
                 raise InputError(
-                    f"input.region: {entry} misses axis {axis + 1}, of length {length}"
+                    f"input.region: {entry} is not within 1:{axes.lengths[axis]}, "
+                    f"the extent of axis {axis + 1}"
                 )
-            axes = axes.with_plane(axis, first)
-        elif length > 1:
-            setting = "input.stokes" if axis == axes.stokes else "input.region"
-            warn(
-                f"Axis {axis + 1} ({axis_type(cards, axis) or 'no type'}) has {length} planes, and "
-                f"only the first is searched. Choose another with {setting}."
-            )
-    if axes.stokes is None and stokes not in (None, 0, "I"):
+    if axes.stokes is not None and stokes is not None:
+        planes[axes.stokes] = _stokes_plane(cards, axes.stokes, axes.lengths[axes.stokes], stokes)
+    elif stokes not in (None, 0, "I"):
         raise InputError(f"input.stokes is {stokes}, but there is no Stokes axis; leave it out")
-    return axes
+    return planes
 
 
 def _stokes_plane(cards: Cards, axis: int, length: int, stokes: int | str) -> int:

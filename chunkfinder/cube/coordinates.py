@@ -8,10 +8,9 @@ import threading
 import warnings
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from astropy.wcs import WCS
 from numpy.typing import ArrayLike, NDArray
 
 from chunkfinder.config.settings import InputSettings
@@ -21,6 +20,9 @@ from chunkfinder.cube.header import Cards, as_header, number, number_or_none, te
 from chunkfinder.cube.units import conversion, parse_unit, unit_text
 from chunkfinder.engine.blocks import Shape
 from chunkfinder.errors import InputError, warn
+
+if TYPE_CHECKING:
+    from astropy.wcs import WCS
 
 Floats = NDArray[np.float64]
 
@@ -154,6 +156,8 @@ class Coordinates:
 
 
 def _build(cards: Cards) -> WCS:
+    from astropy.wcs import WCS  # slow to import, and most workers never need it
+
     with _WCSLIB, warnings.catch_warnings(action="ignore"):
         wcs = WCS(as_header(cards))
         wcs.wcs.set()

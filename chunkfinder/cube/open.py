@@ -14,7 +14,7 @@ import numpy as np
 
 from chunkfinder.config.settings import InputSettings
 from chunkfinder.cube.arrays import open_object, open_zarr
-from chunkfinder.cube.axes import AxisOrder, InputVolume, axis_type, choose_planes, region_box
+from chunkfinder.cube.axes import AxisOrder, InputVolume, axis_type, chosen_planes, region_box
 from chunkfinder.cube.beam import ellipses_of_plane, read_beam
 from chunkfinder.cube.casa import open_casa
 from chunkfinder.cube.coordinates import Floats, read_coordinates
@@ -22,6 +22,8 @@ from chunkfinder.cube.cube import Cube
 from chunkfinder.cube.fits_file import open_fits
 from chunkfinder.cube.gzipped import STREAM_BYTES, GzipArray
 from chunkfinder.cube.header import Cards, cards_of, count, text_of
+from chunkfinder.cube.spectral import is_spectral_cube, open_spectral_cube, stokes_component
+from chunkfinder.cube.store_format import is_store, open_store
 from chunkfinder.cube.stored import Image, StoredArray
 from chunkfinder.cube.units import conversion, parse_unit, unit_text
 from chunkfinder.cube.volume import Derived, Volume, Voxels
@@ -71,8 +73,11 @@ def open_cube(source: Any, settings: InputSettings | None = None, header: Any = 
     is_path = isinstance(source, str | os.PathLike)
     with _blaming(source if is_path else f"The {type(source).__name__}"):
         path, member = _locate(source) if is_path else (None, None)
-        contents = _open(path or source, member, settings.stokes, header)
-        cards, axes = contents.cards, _choose_planes(contents, settings)
+        stokes = settings.stokes
+        if hasattr(source, "stokes_data"):  # a StokesSpectralCube
+            source, stokes = stokes_component(source, stokes), None
+        contents = _open(path or source, member, header)
+        cards, axes = contents.cards, _choose_planes(contents, stokes, settings.region)
         region = contents.held
         if settings.region is not None:
             region = region_box(axes, settings.region, region, "input.region")
@@ -107,7 +112,7 @@ def open_companion(path: Path, cube: Cube, engine: Engine | None = None) -> Volu
     unpacked, and so can be read quickly.
     """
     with _blaming(path):
-        contents = _open(*_locate(path), None, None)
+        contents = _open(*_locate(path), None)
         axes, held = contents.axes, contents.held
         has_types = any(axis_type(contents.cards, axis) for axis in range(len(axes.lengths)))
         if not has_types and axes.lengths == cube.axes.lengths:
@@ -177,9 +182,9 @@ def _locate(source: Any) -> tuple[Path, str | None]:
     return path.with_name(found[1]), found[2].strip().strip("'\"")
 
 
-def _open(source: Any, member: str | None, stokes: int | str | None, header: Any) -> _Contents:
+def _open(source: Any, member: str | None, header: Any) -> _Contents:
     if not isinstance(source, Path):
-        image = open_object(source, stokes)
+        image = open_spectral_cube(source) if is_spectral_cube(source) else open_object(source)
     elif not source.exists():
         raise InputError("there is no such file; check the path")
     elif source.is_file():
@@ -187,8 +192,6 @@ def _open(source: Any, member: str | None, stokes: int | str | None, header: Any
     elif (source / "table.dat").is_file():
         image = open_casa(source)
     elif any((source / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup")):
-        from chunkfinder.cube.store_format import is_store
-
         if is_store(source):
             return _open_store(source)
         image = open_zarr(source, member)
@@ -222,8 +225,6 @@ def _given_cards(header: Any, image: Image) -> Cards:
 
 
 def _open_store(path: Path) -> _Contents:
-    from chunkfinder.cube.store_format import open_store
-
     volume = open_store(path)
     try:
         saved = volume.attributes
@@ -237,18 +238,24 @@ def _open_store(path: Path) -> _Contents:
     return _Contents(cards, beams, axes, held, volume)
 
 
-def _choose_planes(contents: _Contents, settings: InputSettings) -> AxisOrder:
-    axes, stokes = contents.axes, settings.stokes
-    if isinstance(contents.data, StoredArray):
-        if axes.stokes is None and "STOKES" in contents.cards:  # a StokesSpectralCube's component
-            stokes = None
-        return choose_planes(axes, contents.cards, stokes, settings.region)
-    if stokes is not None:
-        chosen = choose_planes(axes, contents.cards, stokes, None)
-        if chosen.stokes_plane != axes.stokes_plane:
-            raise InputError(
-                f"input.stokes is {stokes}, but the store holds only plane {axes.stokes_plane}; "
-                "convert the cube again with that setting"
+def _choose_planes(contents: _Contents, stokes: int | str | None, region: object) -> AxisOrder:
+    """On each axis other than x, y and z, the plane that the settings choose, or the first."""
+    axes, cards = contents.axes, contents.cards
+    planes = chosen_planes(axes, cards, stokes, region)
+    for axis, length in enumerate(axes.lengths):
+        setting = "input.stokes" if axis == axes.stokes else "input.region"
+        if not isinstance(contents.data, StoredArray):
+            if planes.get(axis, axes.planes[axis]) != axes.planes[axis]:
+                raise InputError(
+                    f"{setting} chooses plane {planes[axis]} of axis {axis + 1}, but the store "
+                    f"holds only plane {axes.planes[axis]}; convert the cube with that setting"
+                )
+        elif axis in planes:
+            axes = axes.with_plane(axis, planes[axis])
+        elif axis not in axes.zyx and length > 1:
+            warn(
+                f"Axis {axis + 1} ({axis_type(cards, axis) or 'no type'}) has {length} planes, and "
+                f"only the first is searched. Choose another with {setting}."
             )
     return axes
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -19,9 +20,17 @@ _CHUNK = (32, 256, 1024)
 
 
 def is_spectral_cube(source: object) -> bool:
-    from spectral_cube import BaseSpectralCube, StokesSpectralCube
+    module = sys.modules.get("spectral_cube.spectral_cube")
+    return module is not None and isinstance(source, module.BaseSpectralCube)
 
-    return isinstance(source, BaseSpectralCube | StokesSpectralCube)
+
+def stokes_component(cube: Any, stokes: int | str | None) -> Any:
+    """The SpectralCube, with its masks, that input.stokes chooses from a StokesSpectralCube."""
+    names = list(cube.components)
+    choices: dict[object, str] = {**dict(enumerate(names)), **{name: name for name in names}}
+    if (stokes or 0) not in choices:
+        raise InputError(f"input.stokes is {stokes}; choose from {', '.join(names)}")
+    return getattr(cube, choices[stokes or 0])
 
 
 class _Filled:
@@ -34,26 +43,20 @@ class _Filled:
         self.chunks = getattr(self.data, "chunksize", None)
 
     def __getitem__(self, slices: Slices) -> Any:
-        import dask
+        from dask.base import compute
 
         include = True if self.mask is None else self.mask.include(self.data, self.wcs, slices)
-        values, include = dask.compute(self.data[slices], include, scheduler="synchronous")
+        values, include = compute(self.data[slices], include, scheduler="synchronous")
         return np.ma.array(values, mask=~np.broadcast_to(include, values.shape))
 
 
-def open_spectral_cube(cube: Any, stokes: int | str | None) -> Image:
-    """A SpectralCube with its mask and beams, or one component of a StokesSpectralCube."""
-    label = {}
-    if components := getattr(cube, "components", None):
-        name = dict(enumerate(components)).get(stokes or 0, stokes)
-        if name not in components:
-            raise InputError(f"input.stokes is {stokes}; choose from {', '.join(components)}")
-        cube, label = getattr(cube, str(name)), {"STOKES": str(name)}
+def open_spectral_cube(cube: Any) -> Image:
+    """A SpectralCube with its mask and beams."""
     beams = None
     if (table := getattr(cube, "unmasked_beams", None)) is not None:
         ellipse = [part.to_value("deg") for part in (table.major, table.minor, table.pa)]
         beams = np.nan_to_num(np.c_[*ellipse, np.arange(len(table)), np.zeros(len(table))])
-    cards = cards_of(cube.header) | label
+    cards = cards_of(cube.header)
     if not str(cube.unit) and cube.meta.get("BUNIT"):  # one that it could not read, as K(Tmb)
         cards["BUNIT"] = str(cube.meta["BUNIT"])
     return Image(cards, SlicedArray(_Filled(cube), Scaling()), beams)

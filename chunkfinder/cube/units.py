@@ -21,12 +21,24 @@ _WORDS = {
     **dict.fromkeys(("kelvin", "kelvins"), "K"),
     **dict.fromkeys(("jansky", "janskys"), "Jy"),
     **dict.fromkeys(("meter", "meters", "metre", "metres"), "m"),
-    "radian": "rad", "radians": "rad", "microns": "um", "counts": "count", "sec": "s",
-    "arcsecs": "arcsec", "bm": "beam", "pix": "pixel", "pixels": "pixel", "mm": "mm",
+    "radian": "rad",
+    "radians": "rad",
+    "microns": "um",
+    "counts": "count",
+    "sec": "s",
+    "arcsecs": "arcsec",
+    "bm": "beam",
+    "pix": "pixel",
+    "pixels": "pixel",
+    "mm": "mm",
 }
 _WHOLE = {
-    "ms-1": "m/s", "kms-1": "km/s", "kms": "km/s",
-    "mjy/sr": "MJy/sr", "mjy": "mJy", "mjy/beam": "mJy/beam",
+    "ms-1": "m/s",
+    "kms-1": "km/s",
+    "kms": "km/s",
+    "mjy/sr": "MJy/sr",
+    "mjy": "mJy",
+    "mjy/beam": "mJy/beam",
 }
 # A temperature scale named after the unit: K(Tmb), K (Ta*), K [T_A*].
 _TEMPERATURE_SCALE = re.compile(r"(?<=K)\s*[(\[]\s*T[^)\]]*[)\]]", re.IGNORECASE)
@@ -38,6 +50,8 @@ def parse_unit(text: str) -> units.UnitBase | None:
     if text.isupper() or "s-1" in text or text.lower() == "kms":
         text = _WHOLE.get(text.lower(), text)
     text = re.sub(r"[A-Za-z]+", lambda word: _WORDS.get(word[0].lower(), word[0]), text)
+    # In CASA's "Jy/beam.km/s", only the beam divides.
+    text = re.sub(r"\s*/\s*beam[\s.*]+(?=[A-Za-z])", " beam-1 ", text)
     if re.search(r"(\*\*|\^)[(+-]*\d{3}", text):  # no real unit has such a power
         return None
     with warnings.catch_warnings(action="ignore"):

@@ -16,8 +16,16 @@ from chunkfinder.cube.units import conversion
 from chunkfinder.errors import InputError, warn
 
 SPECTRAL_UNITS = {
-    "FREQ": "Hz", "ENER": "J", "WAVN": "m-1", "WAVE": "m", "AWAV": "m",
-    "VRAD": "m/s", "VOPT": "m/s", "VELO": "m/s", "ZOPT": "", "BETA": "",
+    "FREQ": "Hz",
+    "ENER": "J",
+    "WAVN": "m-1",
+    "WAVE": "m",
+    "AWAV": "m",
+    "VRAD": "m/s",
+    "VOPT": "m/s",
+    "VELO": "m/s",
+    "ZOPT": "",
+    "BETA": "",
 }
 _CONVENTIONS = {"radio": "VRAD", "optical": "VOPT", "relativistic": "VELO"}
 _SYNONYMS = {"FREQUENCY": "FREQ", "WAVELENGTH": "WAVE", "WAVELEN": "WAVE", "LAMBDA": "WAVE"}

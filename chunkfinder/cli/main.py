@@ -14,7 +14,7 @@ import typer
 
 from chunkfinder._version import __version__
 from chunkfinder.cli.display import choose_progress, say, show, showing_warnings
-from chunkfinder.errors import InputError, RunError
+from chunkfinder.errors import InputError, RunError, collecting_warnings
 
 if TYPE_CHECKING:
     from chunkfinder.config.settings import Settings
@@ -115,16 +115,13 @@ def run(source: Source, overrides: Overrides = None, quiet: Quiet = False) -> No
 
     A run that was stopped goes on from what it had finished.
     """
-    with resumable():
-        from chunkfinder.errors import collecting_warnings
+    with resumable(), collecting_warnings():
+        settings = settings_for(source, overrides)
 
-        with collecting_warnings():
-            settings = settings_for(source, overrides)
+        from chunkfinder import pipeline
+        from chunkfinder.cli.summary import summarise_run
 
-            from chunkfinder import pipeline
-            from chunkfinder.cli.summary import summarise_run
-
-            show(summarise_run(pipeline.run(settings, choose_progress(quiet))))
+        show(summarise_run(pipeline.run(settings, choose_progress(quiet))))
 
 
 @app.command()
@@ -170,7 +167,9 @@ def init(
     output: Annotated[
         Path | None,
         typer.Option(
-            "--output", "-o", help="The new file; - prints it. [default: the source's name, as .yaml]"
+            "--output",
+            "-o",
+            help="The new file; - prints it. [default: the source's name, as .yaml]",
         ),
     ] = None,
     overrides: Overrides = None,
@@ -184,7 +183,7 @@ def init(
     write_settings(source, output, overrides or [])
 
 
-def _text_option(metavar: str, description: str) -> typer.models.OptionInfo:
+def _option(metavar: str, description: str) -> typer.models.OptionInfo:
     option: typer.models.OptionInfo = typer.Option(metavar=metavar, help=description)
     return option
 
@@ -192,14 +191,14 @@ def _text_option(metavar: str, description: str) -> typer.models.OptionInfo:
 @app.command()
 def simulate(
     cube: Annotated[Path, typer.Argument(help="The FITS file to make.")],
-    shape: Annotated[str, _text_option("Z,Y,X", "Channels, rows and columns.")] = "256,128,128",
-    seed: Annotated[int, _text_option("N", "The same seed gives the same cube.")] = 0,
-    beam: Annotated[float, _text_option("PIXELS", "The beam's FWHM.")] = 3.0,
-    noise: Annotated[float, _text_option("JY/BEAM", "The noise's standard deviation.")] = 0.001,
-    sources: Annotated[int, _text_option("N", "The number of galaxies.")] = 20,
-    peak: Annotated[str, _text_option("LOW,HIGH", "Their peaks, in units of the noise.")] = "4,15",
-    width: Annotated[str, _text_option("LOW,HIGH", "Their lines' FWHM, in channels.")] = "5,15",
-    size: Annotated[str, _text_option("LOW,HIGH", "Their FWHM before the beam, in pixels.")] = "0,5",
+    shape: Annotated[str, _option("Z,Y,X", "Channels, rows and columns.")] = "256,128,128",
+    seed: Annotated[int, _option("N", "The same seed gives the same cube.")] = 0,
+    beam: Annotated[float, _option("PIXELS", "The beam's FWHM.")] = 3.0,
+    noise: Annotated[float, _option("JY/BEAM", "The noise's standard deviation.")] = 0.001,
+    sources: Annotated[int, _option("N", "The number of galaxies.")] = 20,
+    peak: Annotated[str, _option("LOW,HIGH", "Their peaks, in units of the noise.")] = "4,15",
+    width: Annotated[str, _option("LOW,HIGH", "Their lines' FWHM, in channels.")] = "5,15",
+    size: Annotated[str, _option("LOW,HIGH", "Their FWHM before the beam, in pixels.")] = "0,5",
     overrides: Annotated[
         list[str] | None,
         typer.Option("--set", metavar="compute.KEY=VALUE", help="Set the memory, workers, ..."),

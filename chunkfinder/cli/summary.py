@@ -47,7 +47,9 @@ def summarise_run(result: Run) -> str:
     else:
         lines.append("Found no sources.")
     directory = findings.settings.output.directory
-    names = [str(p.relative_to(directory) if p.is_relative_to(directory) else p) for p in result.files]
+    names = [
+        str(p.relative_to(directory) if p.is_relative_to(directory) else p) for p in result.files
+    ]
     if len(names) > _MOST_FILES:
         names[_MOST_FILES:] = [f"and {len(names) - _MOST_FILES} more"]
     return "\n".join([*lines, "", f"Results are in {directory}:", f"  {', '.join(names)}"])
@@ -64,7 +66,9 @@ def _brightest(measured: Measured) -> list[str]:
 def summarise_plan(plan: Plan, settings: Settings) -> str:
     """Each stage's blocks, memory and disk, and the totals."""
     budget, stages = plan.budget, plan.stages
-    rows = [["stage", "block (z, y, x)", "tasks", "at once", "memory", "reads", "scratch", "output"]]
+    rows = [
+        ["stage", "block (z, y, x)", "tasks", "at once", "memory", "reads", "scratch", "output"]
+    ]
     rows += [
         [
             stage.name,

@@ -115,7 +115,7 @@ class Draft:
             text = f"{name} must be a section with keys ({keys}); found {_shown(fault)}"
         else:
             # A value that may take several forms has one fault for each form.
-            forms = list(dict.fromkeys(map(_requirement, faults)))
+            forms = list(dict.fromkeys(map(requirement, faults)))
             text = " or ".join([forms[0], *(form.removeprefix("must be ") for form in forms[1:])])
             if not _kinds_at(key) and fault["type"] != "missing":
                 text = text.replace("; did", f"; found {_shown(fault)}; did", 1)
@@ -154,7 +154,8 @@ def _key_of(fault: ErrorDetails) -> Key:
     return key
 
 
-def _requirement(fault: ErrorDetails) -> str:
+def requirement(fault: ErrorDetails) -> str:
+    """What pydantic found wrong with a value, in words that follow the value's name."""
     text = _PLAIN_WORDS.get(fault["type"], fault["msg"]).removeprefix("Value error, ")
     text = re.sub(r"^(Input|String|Value) should", "must", text)
     return text.replace("greater than or equal to", "at least").replace(

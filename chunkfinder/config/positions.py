@@ -3,6 +3,7 @@
 import csv
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +20,16 @@ _LONGITUDE = re.compile(rf"(?:col_|_)?(?:ra|l|lon|long|glon|longitude){_SUFFIX}"
 _LATITUDE = re.compile(rf"(?:col_|_)?(?:dec|de|b|lat|glat|latitude){_SUFFIX}")
 _UNIT = re.compile(r"\s*[(\[]deg(?:rees)?[)\]]|°")
 _DECIMAL_COMMAS = re.compile(r"[-+]?\d+,\d+\s+[-+]?\d+,\d+")
+# A spreadsheet's #N/A or #VALUE! is a missing value, not a comment.
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")
+_TOTAL = re.compile(r"(?:total|sum|mean|average)s?:?", re.IGNORECASE)
+
+
+class _Heading(NamedTuple):
+    longitude: int
+    latitude: int
+    width: int
+    in_comment: bool
 
 
 def read_positions(path: Path) -> NDArray[np.float64]:
@@ -28,40 +39,42 @@ def read_positions(path: Path) -> NDArray[np.float64]:
     ``#`` starts a comment. The first two columns are read, unless a heading above them names
     others (ra and dec, l and b, lon and lat).
     """
-    columns: tuple[int, int] | None = None
-    width = 0
+    heading: _Heading | None = None
     values: list[float] = []
-    title = None
+    titles: list[tuple[int, str]] = []
     for number, line in enumerate(read_text(path, MAX_POSITIONS_BYTES).split("\n"), 1):
-        content, _, comment = line.partition("#")
+        content, *comment = _COMMENT.split(line, maxsplit=1)
         cells = _cells(content)
-        if not values and (named := _named_columns(cells or _cells(comment))):
-            # A comment may be a sentence about the columns, so it counts only if it fits them.
-            columns, width = named, 0 if cells else len(_cells(comment))
+        if not values and (found := _heading(cells or _cells("".join(comment)), not cells)):
+            heading = found
             continue
         if not any(cells):
             continue
-        if width and not values and width != len(cells):
-            columns = None
-        position = _position(cells, columns)
+        # A comment may be a sentence about the columns, so it counts only if it fits them.
+        if not values and heading and heading.in_comment and heading.width != len(cells):
+            heading = None
+        position = _position(cells, heading)
         if position is None:
-            if not values and not re.match(r"[-+.\d]", cells[0]) and _is_title(cells):
-                title = title or (number, line)
-                continue
-            raise _unreadable(path, number, line)
+            # Under a heading, only a row of units or dashes may be skipped.
+            if values or (re.search(r"\d", content) if heading else not _is_title(cells)):
+                raise _unreadable(path, number, line)
+            titles.append((number, line))
+            continue
         if abs(position[0]) > 360 or abs(position[1]) > 90:
             raise InputError(
                 f"{path}, line {number}: ({position[0]:g}, {position[1]:g}) is not on the sky. "
                 "Give the longitude, then the latitude, in degrees."
             )
-        if not values and columns is None and sum(map(_is_number, cells)) > 2:
+        if not values and heading is None and sum(map(_is_number, cells)) > 2:
             warn(
                 f"{path} has more than two columns of numbers; the first two are taken as "
                 "longitude and latitude. A heading that names ra and dec would choose others."
             )
         values += position
-    if not values and title:
-        raise _unreadable(path, *title)
+    if titles and not values:
+        raise _unreadable(path, *titles[0])
+    if titles:
+        warn(f"{path}: the text up to line {titles[-1][0]} is taken as a title, and skipped.")
     if not values:
         warn(f"{path} holds no positions.")
     return np.array(values, dtype=np.float64).reshape(-1, 2)
@@ -84,32 +97,38 @@ def _is_number(cell: str) -> bool:
 
 
 def _is_title(cells: list[str]) -> bool:
-    return sum(map(_is_number, cells)) < 2 and not any(re.search(r"\d:\d\d:", c) for c in cells)
+    """Whether a line above the first position is words, rather than a position gone wrong."""
+    return not re.match(r"[-+.#\d]", cells[0]) and not re.search(r"\d[.:]\d", " ".join(cells))
 
 
-def _named_columns(cells: list[str]) -> tuple[int, int] | None:
+def _heading(cells: list[str], in_comment: bool) -> _Heading | None:
     longitude, latitude = (
         next((n for n, cell in enumerate(cells) if name.fullmatch(cell.lower())), None)
         for name in (_LONGITUDE, _LATITUDE)
     )
     if longitude is None or latitude is None or any(map(_is_number, cells)):
         return None
-    return longitude, latitude
+    return _Heading(longitude, latitude, len(cells), in_comment)
 
 
-def _position(cells: list[str], columns: tuple[int, int] | None) -> tuple[float, float] | None:
-    first, second = columns or (0, 1)
-    if len(cells) <= max(first, second) or not all(map(_is_number, (cells[first], cells[second]))):
+def _position(cells: list[str], heading: _Heading | None) -> tuple[float, float] | None:
+    columns = heading[:2] if heading else (0, 1)
+    # A missing cell, or a name with a space in it, would shift the columns after it.
+    shifted = heading and max(columns) > 1 and len(cells) != heading.width
+    if len(cells) < 2 or shifted or _TOTAL.fullmatch(cells[0]):
         return None
+    longitude, latitude = (cells[n] for n in columns)
     # "03 35 12.1 -24 56 00" must not pass for longitude 3, latitude 35.
-    whole = "." not in cells[first] + cells[second]
-    if whole and columns != (first, second) and sum(map(_is_number, cells)) > 3:
+    unnamed = sum(map(_is_number, cells)) - (heading.width if heading else 2)
+    sexagesimal = unnamed > 1 and "." not in longitude + latitude
+    if sexagesimal or not (_is_number(longitude) and _is_number(latitude)):
         return None
-    return float(cells[first]), float(cells[second])
+    return float(longitude), float(latitude)
 
 
 def _unreadable(path: Path, number: int, line: str) -> InputError:
     return InputError(
         f"{path}, line {number}: {line.strip()[:80]!r} is not a position. Give a longitude and a "
-        "latitude in decimal degrees, as the first two columns or under the headings ra and dec."
+        "latitude in decimal degrees: as the first two columns, or with a value under every "
+        "heading, ra and dec among them."
     )

@@ -165,7 +165,8 @@ class MergeSettings(Section):
     """Which detected voxels belong to the same source."""
 
     spatial: Literal["adjacent"] | Distance = setting(
-        "adjacent", "Join touching pixels, or those within this many pixels."
+        "adjacent",
+        "Join pixels that touch (adjacent), or give the distance in pixels within which they join.",
     )
     channels: Length = setting(7, "Join voxels up to this many channels apart.")
     shape: Literal["cylinder", "ellipsoid"] = setting(
@@ -192,7 +193,7 @@ class RejectSettings(Section):
     max_size_z: PositiveCount | None = setting(None, "The greatest extent in channels.")
     min_fill: Fraction | None = setting(None, "The least fraction of its box that a source fills.")
     max_fill: Annotated[Real, Field(gt=0, le=1)] | None = setting(
-        None, "The greatest such fraction."
+        None, "The greatest fraction of its box that it fills."
     )
     when: Literal["last", "before_growth", "before_merging"] = setting(
         "last", "The point at which these limits apply."

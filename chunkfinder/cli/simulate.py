@@ -1,0 +1,63 @@
+"""`chunkfinder simulate`, and the cube that `chunkfinder demo` searches."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from chunkfinder.cli.display import plural, show
+from chunkfinder.cli.init import write_new
+from chunkfinder.config.draft import requirement
+from chunkfinder.config.load import load_settings, to_settings
+from chunkfinder.config.settings import ComputeSettings
+from chunkfinder.config.simulation import Simulation
+from chunkfinder.cube.simulate import truth_path, write_simulation
+from chunkfinder.engine.progress import Progress
+from chunkfinder.errors import InputError
+
+
+def check_simulation(options: Mapping[str, object]) -> Simulation:
+    """The simulation that a command's options describe."""
+    try:
+        return Simulation.model_validate(options)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        name = str(fault["loc"][0])
+        raise InputError(f"--{name} {requirement(fault)}; found {options[name]}.") from None
+
+
+def make_cube(
+    path: Path, options: Mapping[str, object], overrides: list[str], progress: Progress
+) -> None:
+    """Simulate a cube as a command's options describe it."""
+    simulation = check_simulation(options)
+    for override in overrides:
+        if not override.startswith("compute"):
+            raise InputError(f"--set {override}: a simulation takes only compute settings.")
+    _write(path, simulation, load_settings(None, overrides).compute, progress)
+
+
+def prepare_demo(directory: Path, progress: Progress) -> Path:
+    """Make the demo's cube and settings, unless they are there already. Returns the settings."""
+    cube, settings_file = directory / "demo.fits", directory / "demo.yaml"
+    if not (cube.exists() and truth_path(cube).exists()):
+        _write(cube, Simulation(sources=12, peak=(6, 20)), ComputeSettings(), progress)
+    if not settings_file.exists():
+        settings = to_settings(
+            {
+                "input": {"path": cube, "spectral_type": "VOPT", "spectral_unit": "km/s"},
+                "filter": {"method": "hanning", "width": 5},
+                "grow": {"snr": 3},
+                "output": {"directory": directory / "results"},
+            }
+        )
+        write_new(settings_file, settings, "The settings that 'chunkfinder demo' runs.")
+    return settings_file
+
+
+def _write(
+    path: Path, simulation: Simulation, compute: ComputeSettings, progress: Progress
+) -> None:
+    write_simulation(path, simulation, compute, progress)
+    galaxies = plural(simulation.sources, "source")
+    show(f"Wrote {path}, with {galaxies} listed in {truth_path(path)}.")

@@ -1,0 +1,142 @@
+"""Write docs/settings.md from the settings classes: python scripts/settings_page.py"""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, Literal, get_args, get_origin
+
+from pydantic.fields import FieldInfo
+
+from chunkfinder.config import positions, text, yaml_reader
+from chunkfinder.config.section import Section, section_types
+from chunkfinder.config.settings import Settings
+from chunkfinder.config.template import yaml_value
+
+PAGE = Path(__file__).parents[1] / "docs" / "settings.md"
+
+INTRODUCTION = f"""\
+# Settings
+
+<!-- Written by scripts/settings_page.py. Edit that, or the descriptions in chunkfinder/config/. -->
+
+`chunkfinder init CUBE` writes a YAML file that describes every setting, and `configs/` holds
+examples. A search needs only `input.path`. Defaults are Duchamp's, and SoFiA's for SoFiA's steps.
+
+```yaml
+input:
+  path: cube.fits
+filter: {{method: hanning, width: 5}}
+threshold: {{snr: 5}}
+grow: {{snr: 3}}
+```
+
+## Writing values
+
+| To | Write |
+|---|---|
+| Switch on an optional section, with its defaults | `reliability: true`, or `filter: wavelet` |
+| Switch it off, or unset a value | `reliability: none`. An empty `reliability:` is off too. |
+| Give a flux | `0.035`, in the cube's unit (after `input.flux_unit`), or `35 mJy/beam` |
+| Give a size | `8 GiB` (powers of 1024), `8 GB` or `8G` (powers of 1000), or bytes |
+| Give a list | `[0, 3, 7]`, or `0, 3, 7` |
+| Give a path | From the YAML file's directory. `~` is the home directory. |
+
+A misspelt or repeated key is refused, with its line.
+
+## Changing settings for one run
+
+`--set KEY=VALUE` takes the keys below and YAML values, whatever kind of file is run. Its paths
+start from the working directory.
+
+    chunkfinder run cube.fits --set grow.snr=3 --set 'compute.memory=8 GiB'
+    chunkfinder run cube.fits --set 'filter={{method: hanning, width: 11}}'
+
+- A mapping replaces the whole section. A dotted key changes one value, and switches its section on.
+- Setting one of `snr`, `flux` and `fdr` drops the other two.
+- Changing `filter.method` drops the old method's keys.
+
+## Duchamp and SoFiA files
+
+The kind of file is told from its content. It gets that program's output files in place of ours;
+`--set 'output.products=[report]'` adds ours. Its paths start from the working directory.
+`chunkfinder init FILE` shows what each parameter became.
+
+| | Duchamp | SoFiA |
+|---|---|---|
+| No effect; noted if set | `flagXOutput`, `verbose`, `objectList`, `blankPixValue`, `flagMW`, \
+`minMW`, `maxMW` | `pipeline.verbose`, `flag.log`, `reliability.debug`, `output.writeCatSQL`, \
+`parameter.enable` |
+| Refused | `usePrevious true` | `dilation.enable = true`, `reliability.fmin` |
+| An unknown name | Refused | Refused; noted if `pipeline.pedantic = false` |
+| A name given two values | Refused | Refused |
+| Also accepted | `flagBlankPix`, `beamSize`, units on `threshold` | `background.*`, \
+`filter.discardNegative`, `filter.minSNR`, `output.marginCubeletsXY`, `output.marginCubeletsZ` |
+
+Every other parameter is honoured. Duchamp's plots are PDF, so a `.ps` name ends in `.pdf`.
+`True`, `yes` and `1` in a SoFiA file are read as true, with a warning, because SoFiA reads them
+as false.
+
+## Lists of positions
+
+`flag.positions` and `reliability.positions` name text files with one position a line, in decimal
+degrees and in the cube's own sky frame. Spaces, tabs, commas or semicolons part the columns. The
+first two are longitude and latitude, unless a heading names others (`ra` and `dec`, `l` and `b`,
+`lon` and `lat`). `#` starts a comment.
+
+## Limits
+
+Text files may be UTF-8, UTF-16 or UTF-32, with any line ends. Other encodings are allowed only
+inside comments.
+
+| | Limit |
+|---|---|
+| A settings file | {text.MAX_SETTINGS_BYTES >> 20} MiB |
+| Values in a YAML file, with aliases counted in full | {yaml_reader.MAX_VALUES:,} |
+| Nesting in a YAML file | {yaml_reader.MAX_DEPTH} levels |
+| A list of positions | {positions.MAX_POSITIONS_BYTES >> 20} MiB |
+"""
+
+
+def render() -> str:
+    lines = [INTRODUCTION]
+    for name, field in Settings.model_fields.items():
+        kinds = section_types(field.annotation)
+        off = " Off unless given." if field.default is None else ""
+        lines += [f"## {name}", "", f"{field.description}{off}", ""]
+        for kind in kinds:
+            if len(kinds) > 1:
+                lines += [f"### method: {kind.model_fields['method'].default}", ""]
+            lines += ["| Key | Default | Meaning |", "|---|---|---|", *_rows(kind, ""), ""]
+    return "\n".join(lines)
+
+
+def _rows(kind: type[Section], prefix: str) -> Iterator[str]:
+    for name, field in kind.model_fields.items():
+        inner = section_types(field.annotation)
+        value = getattr(kind(), name)
+        shown = "" if isinstance(value, Section) else _default(field, value)
+        yield f"| `{prefix}{name}` | {shown} | {field.description}{_choices(field.annotation)} |"
+        for section in inner:
+            yield from _rows(section, f"{prefix}{name}.")
+
+
+def _default(field: FieldInfo, value: Any) -> str:
+    if value in (None, (), {}):
+        return "none"
+    return f"`{yaml_value(field.default if isinstance(value, Path) else value)}`"
+
+
+def _choices(annotation: Any) -> str:
+    words = list(_words(annotation))
+    return f" Choices: {', '.join(f'`{word}`' for word in words)}." if len(words) > 1 else ""
+
+
+def _words(annotation: Any) -> Iterator[str]:
+    if get_origin(annotation) is Literal:
+        yield from get_args(annotation)
+    else:
+        for part in get_args(annotation):
+            yield from _words(part)
+
+
+if __name__ == "__main__":
+    PAGE.write_text(render(), encoding="utf-8")

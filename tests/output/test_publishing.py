@@ -51,8 +51,11 @@ def test_none_of_the_old_files_are_left_but_the_users_are(tmp_path):
     (tmp_path / "cubelets/notes.txt").write_text("mine")
     publish(tmp_path, ["cubelets", "run.json"], "new", count=1)
     assert contents(tmp_path) == {
-        "cubelets/0.fits": "new", "run.json": "new", "notes.txt": "mine", "cubelets/notes.txt": "mine",
-    }  # fmt: skip
+        "cubelets/0.fits": "new",
+        "run.json": "new",
+        "notes.txt": "mine",
+        "cubelets/notes.txt": "mine",
+    }
     assert not (tmp_path / "plots").exists()
     assert os.listdir(tmp_path / HIDDEN) == ["results.files"]
 

@@ -17,7 +17,7 @@ from chunkfinder.output.tables.fits_table import write_fits_table
 from chunkfinder.output.tables.table import Dialect, Field, Table, write_aligned
 from chunkfinder.output.tables.votable import Parameter, write_votable
 
-AWKWARD = ["=1+1", '<b a="1">&amp;', 'it\'s, "so"', "α Cen", "# no comment", "@sum", "plain"]
+AWKWARD = ["=1+1", '<b a="1">&amp;', 'it\'s, "so"', "ω Cen", "# no comment", "@sum", "plain"]
 
 
 def words(column):
@@ -87,8 +87,8 @@ def test_csv_keeps_formulas_as_text(tmp_path):
 def test_votable_keeps_markup_as_text(tmp_path):
     ours, columns = awkward_table()
     path = tmp_path / "t.xml"
-    write_votable(ours, path, "t", [Parameter("cube", "<a b=\"'&\x01α")], Coordinates())
-    assert ElementTree.parse(path).find(".//{*}PARAM").get("value") == "<a b=\"'&\\x01α"
+    write_votable(ours, path, "t", [Parameter("cube", "<a b=\"'&\x01ω")], Coordinates())
+    assert ElementTree.parse(path).find(".//{*}PARAM").get("value") == "<a b=\"'&\\x01ω"
     back = AstropyTable.read(path)
     assert list(back["name"]) == AWKWARD
     np.testing.assert_array_equal(back["flux"].filled(np.nan), columns["flux"])
@@ -100,7 +100,7 @@ def test_fits_table(tmp_path, monkeypatch):
     write_fits_table(ours, tmp_path / "t.fits", {"CUBE": "it's.fits"})
     data, header = fits.getdata(tmp_path / "t.fits", header=True)
     assert header["CUBE"] == "it's.fits"
-    assert list(data["name"]) == [name.replace("α", r"\u03b1") for name in AWKWARD]
+    assert list(data["name"]) == [name.replace("ω", r"\u03c9") for name in AWKWARD]
     np.testing.assert_array_equal(data["flux"], columns["flux"])
 
 

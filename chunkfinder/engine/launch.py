@@ -180,7 +180,7 @@ def _batch(compute: ComputeSettings, budget: Budget, folder: Path) -> Iterator[C
     logs = folder.with_name("worker-logs")
     prologue = [
         # The queue is not asked about its jobs: each says here that it has ended.
-        f"trap 'mktemp {folder}/ended.XXXXXX' EXIT",
+        f"trap 'mktemp -q {folder}/ended.XXXXXX >/dev/null' EXIT",
         *(f"export {name}={value}" for name, value in _ONE_THREAD.items()),
         "export DASK_DISTRIBUTED__WORKER__HTTP__ROUTES='[]'",
         *compute.job_prologue,

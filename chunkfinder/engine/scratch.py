@@ -10,6 +10,7 @@ import re
 import shutil
 from pathlib import Path
 
+from chunkfinder._version import __version__
 from chunkfinder.engine import records
 
 RESULT = "result"  # what `Engine.remember` saves in a folder
@@ -21,14 +22,18 @@ class Scratch:
         """`subject` names the input, so that runs on several cubes can share one directory."""
         self.root = root
         self.used: set[Path] = set()
-        self._subject = records.fingerprint(subject).encode()
+        self._subject = records.fingerprint(subject)
 
     def folder(self, name: str, key: str) -> Path:
         """The folder for this work, made if need be. It outlasts the run that asked for it."""
         path = self.root / f"{re.sub('[^a-z0-9]+', '-', name.lower())}-{key}"
-        path.mkdir(parents=True, exist_ok=True)
-        if _mark_of(path) != self._subject:
-            (path / _MARK).write_bytes(self._subject)
+        subject, version = _mark_of(path)
+        if version not in ("", __version__):  # another release may have computed it differently
+            self.free(path)
+        if (subject, version) != (self._subject, __version__):
+            path.mkdir(parents=True, exist_ok=True)
+            with records.replacing(path / _MARK) as temporary:
+                temporary.write_text(f"{self._subject} {__version__}")
         self.used.add(path)
         return path
 
@@ -50,7 +55,7 @@ class Scratch:
     def prune(self) -> None:
         """Delete the work on this subject that this run had no use for."""
         for folder in self.entries():
-            if folder not in self.used and _mark_of(folder) == self._subject:
+            if folder not in self.used and _mark_of(folder)[0] == self._subject:
                 self.free(folder)
 
     def sweep(self) -> None:
@@ -71,8 +76,10 @@ class Scratch:
                 damage.path.unlink(missing_ok=True)
 
 
-def _mark_of(folder: Path) -> bytes:
+def _mark_of(folder: Path) -> tuple[str, str]:
+    """The subject of the work in a folder, and the version of chunkfinder that did it."""
     try:
-        return (folder / _MARK).read_bytes()
-    except OSError:
-        return b""
+        subject, version = (folder / _MARK).read_text().split()
+    except (OSError, ValueError):
+        return "", ""
+    return subject, version

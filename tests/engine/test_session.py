@@ -82,6 +82,13 @@ def test_success_prunes_only_unused_work_on_the_same_subject(session, tmp_path):
     assert set((tmp_path / "scratch").iterdir()) == {other, kept, theirs}
 
 
+def test_another_release_s_work_is_not_reused(session, monkeypatch):
+    for version, answer, expected in [("1.0", 1, 1), ("1.0", 2, 1), ("1.1", 3, 3)]:
+        monkeypatch.setattr("chunkfinder.engine.scratch.__version__", version)
+        with session() as engine:
+            assert engine.remember("test", "k", partial(int, answer)) == expected
+
+
 @pytest.mark.parametrize("code", [errno.ENOSPC, errno.EDQUOT])
 def test_a_full_disk_is_a_clear_error(session, code):
     task = partial(tasks.fail, OSError(code, os.strerror(code)))

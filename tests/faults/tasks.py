@@ -3,6 +3,8 @@
 import os
 import signal
 import time
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 
@@ -42,6 +44,16 @@ def endless(folder, item):
     except BaseException:
         (folder / "stopped").touch()
         raise
+
+
+def drive_endless(scheduler, folder):
+    from chunkfinder.config.compute_settings import ComputeSettings
+    from chunkfinder.engine.session import open_engine
+
+    compute = ComputeSettings(scheduler=scheduler, workers=1, memory="4 GiB")
+    with open_engine(compute, Path(folder, "scratch"), "", []) as engine:
+        stage = engine.budget.stage("endless", (1, 1, 1), lambda _: 1)
+        engine.map(stage, partial(endless, Path(folder)))
 
 
 def wait_until(condition):

@@ -6,12 +6,17 @@ block begins, and exact zeros stay zero.
 
 import math
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from chunkfinder.engine.blocks import Box, Shape
-from chunkfinder.engine.jit import kernel
+from chunkfinder.engine.blocks import Box, Grid, Shape
+from chunkfinder.engine.jit import inner, kernel
+
+_Value = TypeVar("_Value", bound=np.generic)
+# A C-ordered part of a cube, and the index in the cube of its first element.
+Window = tuple[NDArray[_Value], Shape]
 
 _LINE = 16  # float32 values in a cache line
 _STRETCH = 2048  # values summed at a time, so that partial sums stay in the first cache
@@ -47,29 +52,31 @@ class Boxcars:
         return 4 * (2 * self.radius_z + 4) * self._plane_size(rows, outer[2])
 
     def smooth(
-        self, values: NDArray[np.float32], masked: NDArray[np.bool_], replacement: float, core: Box
+        self,
+        voxels: Window[np.float32],
+        mask: Window[np.uint8],
+        replacement: float,
+        box: Box,
+        cube: Shape,
     ) -> NDArray[np.float32]:
-        """Smooth `values` and return the part `core` of the result.
+        """Smooth a box of a cube, given its voxels and its mask of bits as far as the halo.
 
         Masked voxels count as `replacement` with their own sign. Blanks count as zero, as does
-        all beyond the array in every pass, and stay blank.
+        all beyond the cube in every pass, and stay blank.
         """
-        out = np.empty(core.shape, np.float32)
-        _, height, width = values.shape
-        z0, y0, x0 = core.start
-        reach, step = self.halo[1], self._tile_rows(width)
-        size = self._plane_size(min(height, step + 2 * reach), width)
+        out = np.empty(box.shape, np.float32)
+        _, height, width = box.padded(self.halo, cube).shape
+        step = self._tile_rows(width)
+        size = self._plane_size(min(height, step + 2 * self.halo[1]), width)
         memory = np.empty((2 * self.radius_z + 3) * size + _LINE, np.float32)
         work = memory[-memory.ctypes.data // 4 % _LINE :]
         offsets = np.empty(2 * max(self.radius_xy, self.radius_z) + 1, np.uint64)
-        for first in range(0, out.shape[1], step):
-            last = min(first + step, out.shape[1])
-            low, high = max(y0 + first - reach, 0), min(y0 + last + reach, height)
+        for tile in Grid(box, (cube[0], step, cube[2])):
             work.fill(0)
             _smooth_tile(
-                values, masked, np.float32(replacement), (z0, y0, x0), (low, high, first, last),
-                (self.radius_xy, self.passes, self.radius_z), self._pitch(width), size, work,
-                offsets, out,
+                voxels, mask, np.float32(replacement), tuple(tile),
+                tuple(tile.padded(self.halo, cube)), (self.radius_xy, self.passes, self.radius_z),
+                self._pitch(width), size, work, offsets, (out, box.start),
             )  # fmt: skip
         return out
 
@@ -85,7 +92,7 @@ class Boxcars:
         return (rows + 2 * self.radius_xy) * self._pitch(width) + 5 * _LINE
 
 
-@kernel
+@inner
 def _mean_of_shifts(
     work: NDArray[np.float32], target: int, offsets: NDArray[np.uint64], count: int, length: int
 ) -> None:
@@ -94,7 +101,7 @@ def _mean_of_shifts(
     `count` is odd. Unsigned indices spare the test for negative ones, which bars vector code.
     """
     scale = np.float32(1 / count)
-    head = 3 if count % 4 == 3 else 5
+    head = 3 if count == 3 else 5 if count % 4 == 1 else 7
     for start in range(0, length, _STRETCH):
         n = np.uint64(min(_STRETCH, length - start))
         out, s = work[target + start :], work[start:]
@@ -102,10 +109,15 @@ def _mean_of_shifts(
         if head == 3:
             for i in range(n):
                 out[i] = (s[a + i] + s[b + i] + s[c + i]) * scale
-        else:
+        elif head == 5:
             d, e = offsets[3], offsets[4]
             for i in range(n):
                 out[i] = (s[a + i] + s[b + i] + s[c + i] + s[d + i] + s[e + i]) * scale
+        else:
+            d, e, f, g = offsets[3], offsets[4], offsets[5], offsets[6]
+            for i in range(n):
+                part = s[a + i] + s[b + i] + s[c + i] + s[d + i]
+                out[i] = (part + (s[e + i] + s[f + i] + s[g + i])) * scale
         for k in range(head, count, 4):
             a, b, c, d = offsets[k], offsets[k + 1], offsets[k + 2], offsets[k + 3]
             for i in range(n):
@@ -114,41 +126,51 @@ def _mean_of_shifts(
 
 @kernel
 def _smooth_tile(
-    values: NDArray[np.float32],
-    masked: NDArray[np.bool_],
+    voxels: Window[np.float32],
+    mask: Window[np.uint8],
     replacement: np.float32,
-    corner: tuple[int, int, int],
-    rows: tuple[int, int, int, int],
+    tile: tuple[Shape, ...],
+    outer: tuple[Shape, ...],
     boxcars: tuple[int, int, int],
     pitch: int,
     size: int,
     work: NDArray[np.float32],
     offsets: NDArray[np.uint64],
-    out: NDArray[np.float32],
+    result: Window[np.float32],
 ) -> None:
-    """Make rows first:last of `out`, which begins at `corner`, from rows low:high of `values`.
+    """Make the box `tile` of the result from the box `outer` of the voxels.
 
     `work` is zeroed planes of `size`: a ring of the channels in reach, then two that take turns.
     Smoothing along z comes first, so that no channel of the halo is smoothed on the sky.
     """
-    z0, y0, x0 = corner
-    low, high, first, last = rows
+    values, (vz, vy, vx) = voxels
+    bits, (mz, my, mx) = mask
+    out, (oz, oy, _) = result
+    (z0, y0, x0), (z1, y1, x1) = tile
+    (front, low, left), (back, high, right) = outer
     radius, passes, radius_z = boxcars
-    depth, width, ring = values.shape[0], values.shape[2], 2 * radius_z + 1
+    width, ring = right - left, 2 * radius_z + 1
     margin, length = radius * pitch, (high - low) * pitch
-    for z in range(max(z0 - radius_z, 0), z0 + out.shape[0] + radius_z):
+    for z in range(front, z1 + radius_z):
         plane = z % ring * size + margin
         for y in range(low, high):
-            at = np.uint64(plane + (y - low) * pitch)
-            if z < depth:
-                for x in range(np.uint64(width)):
-                    value = values[z, y, x]
-                    signed = -replacement if value < 0 else replacement
-                    value = signed if masked[z, y, x] else value
-                    work[at + x] = value if value == value else np.float32(0)
-            else:
-                for x in range(np.uint64(width)):
-                    work[at + x] = 0
+            row = plane + (y - low) * pitch
+            if z >= back:
+                for i in range(np.uint64(width)):
+                    work[np.uint64(row) + i] = 0
+                continue
+            for i in range(np.uint64(width)):
+                value = values[z - vz, y - vy, np.uint64(left - vx) + i]
+                work[np.uint64(row) + i] = value if value == value else np.float32(0)
+            if not bits.size:
+                continue
+            masked = np.uint8(0)
+            for byte in range(bits.shape[2]):
+                masked |= bits[z - mz, y - my, byte]
+            for x in range(left, right if masked else left):
+                if bits[z - mz, y - my, np.uint64((x >> 3) - mx)] & (128 >> (x & 7)):
+                    at = np.uint64(row + x - left)
+                    work[at] = -replacement if work[at] < 0 else replacement
         centre = z - radius_z
         if centre < z0:
             continue
@@ -165,9 +187,8 @@ def _smooth_tile(
                     for gap in range(width, pitch):
                         work[np.uint64(target + y * pitch + gap)] = 0
             plane = target
-        for y in range(first, last):
-            at = np.uint64(plane + (y0 + y - low) * pitch + x0)
-            for x in range(np.uint64(out.shape[2])):
-                value = values[centre, y0 + y, np.uint64(x0) + x]
-                smoothed = work[at + x]
-                out[centre - z0, y, x] = smoothed if value == value else value
+        for y in range(y0, y1):
+            at = np.uint64(plane + (y - low) * pitch + x0 - left)
+            for i in range(np.uint64(x1 - x0)):
+                value, smoothed = values[centre - vz, y - vy, np.uint64(x0 - vx) + i], work[at + i]
+                out[centre - oz, y - oy, i] = smoothed if value == value else value

@@ -20,11 +20,15 @@ from chunkfinder.cube.volume import Volume, Voxels
 from chunkfinder.engine import records
 from chunkfinder.engine.blocks import Box, Shape
 from chunkfinder.engine.jit import kernel
+from chunkfinder.statistics.noise import MAD_TO_STD
 
-# The brightest hundredth of Gaussian noise begins at 2.6 sigma.
+# A block keeps what would be clipped were the noise this much below its own, but no more than a
+# hundredth of its voxels.
+_MARGIN = 0.7
 _KEPT = 0.01
-_PROBES = 4096
-_GROUP = 16
+# Steps of the golden ratio fall into step with no row or plane.
+_PROBES = np.sort(np.arange(4096) * 0.6180339887 % 1)
+_GROUP = 64
 CANDIDATE_BYTES = 8 * _KEPT  # of scratch for each voxel
 
 
@@ -41,15 +45,19 @@ class Candidates:
     """A folder of each block's brightest voxels. It only saves time: any file may be missing."""
 
     folder: Path
+    snr: float
 
     def save(self, box: Box, values: Voxels) -> None:
         flat = values.reshape(-1)
         if flat.size >> 32:
             return
-        # Steps of the golden ratio fall into step with no row or plane.
-        probes = np.abs(flat[(np.arange(_PROBES) * 0.6180339887 % 1 * flat.size).astype(int)])
+        probes = np.abs(flat[(_PROBES * flat.size).astype(int)])
         probes = np.sort(probes[probes == probes])
-        floor = probes[int((1 - _KEPT) * probes.size)] if probes.size else np.float32(0)
+        floor = np.float32(0)
+        if probes.size:
+            noise = MAD_TO_STD * float(probes[probes.size // 2])
+            likely = _float32_below(_MARGIN * self.snr * noise)
+            floor = max(likely, probes[int((1 - _KEPT) * probes.size)])
         indices = np.empty(_capacity(flat.size), np.uint32)
         count = _find_beyond(flat, floor, indices)
         if count >= 0:
@@ -116,12 +124,11 @@ def _find_beyond(values: Voxels, floor: np.float32, indices: NDArray[np.uint32])
     count = np.uint64(0)
     for start in range(0, values.size, _GROUP):
         first, size = np.uint64(start), np.uint64(min(_GROUP, values.size - start))
-        if size == _GROUP:
-            hit = False
-            for i in range(_GROUP):
-                hit |= abs(values[first + np.uint64(i)]) > floor
-            if not hit:
-                continue
+        hits = np.int32(0)
+        for at in range(size):
+            hits = np.int32(hits + (abs(values[first + at]) > floor))
+        if not hits:
+            continue
         if count + size > indices.size:
             return -1
         for at in range(first, first + size):

@@ -18,9 +18,9 @@ from chunkfinder.config.settings import NoiseSettings, ScaleNoiseSettings, Setti
 from chunkfinder.cube.counts import Tally
 from chunkfinder.cube.cube import Cube
 from chunkfinder.cube.shards import CHUNK
-from chunkfinder.cube.store import release
+from chunkfinder.cube.store import fits_in_memory, keep, plan_keep, release
 from chunkfinder.cube.store_format import StoredVolume, open_store, seal
-from chunkfinder.cube.volume import Derived, Volume, Voxels, voxel_bytes
+from chunkfinder.cube.volume import ArrayVolume, Derived, Volume, Voxels, voxel_bytes
 from chunkfinder.engine import records
 from chunkfinder.engine.blocks import Box, Shape, triple, with_halo
 from chunkfinder.engine.budget import Budget, Stage
@@ -42,6 +42,10 @@ from chunkfinder.statistics.sampled import (
 )
 
 _BYTE: Shape = (1, 1, 8)
+# With its halo, a block of this size stays below what the C allocator reuses without faulting.
+_BLOCK_VOXELS = 1 << 22
+_WORTH_HOLDING = 4  # rounds
+_TASK_ROOM = 256 << 20
 Size = TypeVar("Size", int, float)
 
 
@@ -79,16 +83,30 @@ class _Smoothed(Derived):
 
     def read(self, box: Box) -> Voxels:
         outer = box.padded(self.boxcars.halo, self.shape)
-        masked = np.zeros(outer.shape, bool) if self.mask is None else self.mask.read_bits(outer)
-        masked = np.ascontiguousarray(masked)
-        core = box.shifted(triple(-n for n in outer.start))
-        return self.boxcars.smooth(self.source.read(outer), masked, self.replacement, core)
+        if self.mask is None:
+            mask = np.empty((0, 0, 0), np.uint8), outer.start
+        else:
+            packed = Box((*outer.start[:2], outer.start[2] // 8), reduced(outer.stop, _BYTE))
+            mask = self.mask.array.read(packed), packed.start
+        held = self._held
+        voxels = (self.source.read(outer), outer.start) if held is None else (held, (0, 0, 0))
+        return self.boxcars.smooth(voxels, mask, self.replacement, box, self.shape)
 
     def need(self, block: Shape) -> int:
         outer = with_halo(block, self.boxcars.halo, self.shape)
-        smoothing = voxel_bytes(outer) + voxel_bytes(block) + self.boxcars.workspace(outer)
-        unpacked = outer[0] * outer[1] * (outer[2] + 16)
-        return unpacked + max(self.source.need(outer), smoothing)
+        mask = outer[0] * outer[1] * (outer[2] // 8 + 2)
+        smoothing = voxel_bytes(block) + self.boxcars.workspace(outer)
+        if self._held is not None:
+            return mask + smoothing
+        return mask + max(self.source.need(outer), voxel_bytes(outer) + smoothing)
+
+    @property
+    def _held(self) -> Voxels | None:
+        """The whole cube, if it is in memory and so need not be copied block by block."""
+        source = self.source
+        return (
+            source.array if isinstance(source, ArrayVolume) and source.array.flags.carray else None
+        )
 
 
 def _find(data: Volume, cube: Cube, settings: Settings, work: Work) -> Filtered:
@@ -97,7 +115,9 @@ def _find(data: Volume, cube: Cube, settings: Settings, work: Work) -> Filtered:
     rounds = _rounds(method, cube, settings, work)
     key = records.fingerprint(data.key, rounds, method.replacement)
     done, mask = _resume(key, work)
-    sigma = None
+    sigma, searched = None, data
+    if len(rounds) - done >= _WORTH_HOLDING and _can_hold(data, work.budget):
+        data, work = _hold(data, work)
     for number, step in enumerate(rounds[done:], done + 1):
         volume = data
         if step.boxcars is not None:
@@ -120,7 +140,25 @@ def _find(data: Volume, cube: Cube, settings: Settings, work: Work) -> Filtered:
             f"measured about zero, with filter.noise.flux_range: {method.noise.flux_range}. "
             "Subtract any continuum, and blank any padding with input.zeros_are_blank."
         )
-    return Filtered(data, mask=mask, noise=sigma)
+    return Filtered(searched, mask=mask, noise=sigma)
+
+
+def _can_hold(data: Volume, budget: Budget) -> bool:
+    """Whether to read the cube into memory: the copy must leave as much again for the tasks."""
+    room = replace(budget, overhead=budget.overhead + _TASK_ROOM)
+    return not isinstance(data, ArrayVolume) and fits_in_memory(data.shape, 1, room)
+
+
+def _hold(data: Volume, work: Work) -> tuple[Volume, Work]:
+    """The cube in memory, which spares each round a read, and the budget that is then left."""
+    name, budget = "read into memory", work.budget
+    if work.engine is None:
+        stages, data = plan_keep(data, budget, name, in_memory=True)
+        work.stages += stages
+    else:
+        data = keep(data, work.engine, name, in_memory=True)
+    left = replace(budget, overhead=budget.overhead + voxel_bytes(data.shape))
+    return data, replace(work, budget=left)
 
 
 def _rounds(
@@ -192,7 +230,7 @@ def _run_round(
         if engine is None:
             work.stages.append(sampling)
         else:
-            candidates = Candidates(engine.scratch.folder("candidates", clipped.key))
+            candidates = Candidates(engine.scratch.folder("candidates", clipped.key), step.level)
             visit = candidates.save
             threshold *= sampled_noise(clipped, step.noise, engine, stage=sampling, visit=visit)
         stage = replace(stage, passes=0.0)
@@ -221,7 +259,9 @@ def _stage(volume: Volume, name: str, budget: Budget) -> Stage:
 
     def plan(budget: Budget) -> Stage:
         align = triple(map(max, CHUNK, volume.align))
-        return budget.stage(name, shape, need, align=align, held=sample_held(shape))
+        return budget.stage(
+            name, shape, need, align=align, voxels=_BLOCK_VOXELS, held=sample_held(shape)
+        )
 
     nz, ny, nx = (stage := plan(budget)).grid.block
     if nx < shape[2] and nx % 8:

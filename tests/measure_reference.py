@@ -46,7 +46,9 @@ def standard(data, mask):
     for name, share in (("w50", 0.5), ("w20", 0.2)):
         found[name] = z.max() - z.min()
         if peak > 0 and len(spectrum) > 2:
-            ends = [_walk(spectrum, *start, share * peak) for start in ((z.min(), -1), (z.max(), 1))]
+            ends = [
+                _walk(spectrum, *start, share * peak) for start in ((z.min(), -1), (z.max(), 1))
+            ]
             found[name] = abs(ends[1] - ends[0])
 
     image = (filled * mask).sum(axis=0)
@@ -95,6 +97,8 @@ def _kinematic_angle(bright):
     first, last = points[channels < half], points[channels >= len(bright) - half]
     both = len(first) and len(last)
     drift = last.mean(axis=0) - first.mean(axis=0) if both else points[-1] - points[0]
+    if abs(axis @ drift) < 1e-9:
+        return None
     axis = axis if axis @ drift > 0 else -axis
     return (np.degrees(np.arctan2(axis[1], axis[0])) - 90) % 360
 
@@ -137,5 +141,6 @@ def survey(data, mask, any_source):
             if variances[1] - variances[0] > 1e-3 and abs(c) > 1e-6:
                 found[f"{stem}_angle"] = np.degrees(np.arctan2(2 * c, a - b)) / 2 % 180 - 90
         found[f"{stem}_minor"], found[f"{stem}_major"] = 2 * np.sqrt(variances)
-    found["kinematic_angle"] = _kinematic_angle(np.where(inside > 3 * rms, inside, 0))
+    if (angle := _kinematic_angle(np.where(inside > 3 * rms, inside, 0))) is not None:
+        found["kinematic_angle"] = angle
     return found

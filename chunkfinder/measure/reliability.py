@@ -28,7 +28,7 @@ _EXACT_PAIRS = 1 << 24  # up to this many, exact sums cost little
 _TIGHT = 1e-5
 _TREE_TOLERANCES = (0.5, 0.1, 1e-3, _TIGHT, 0.0)
 _TREE_TASKS = 16
-_TREE_SAMPLE = 5000  # the most negatives at which the tree judges a scale
+TREE_SAMPLE = 5000  # the most negatives at which the tree judges a scale
 _PLOTTED_SAMPLE = 1000
 _FIRST_SCALE = 0.1
 _STEPS = ((10, 0.04), (30, 0.1), (50, 0.2))  # the next step, for a median under so many tolerances
@@ -87,7 +87,7 @@ def judge(
 
     scale = settings.scale
     if settings.auto_scale:
-        scale = _choose_scale(partial(skellam, most=count if gridded else _TREE_SAMPLE), settings)
+        scale = _choose_scale(partial(skellam, most=count if gridded else TREE_SAMPLE), settings)
     reliability = np.zeros(len(positives))
     reliability[eligible] = evaluate(_reliability, positives[eligible], scale, settings.threshold)
     return Verdict(reliability, scale**2 * covariance, scale, skellam(scale, _PLOTTED_SAMPLE))

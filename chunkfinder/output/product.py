@@ -52,6 +52,11 @@ def mask(**options: object) -> Maker:
     return Maker(lazy("images.mask:write_mask", **options), lazy("images.mask:plan_mask"))
 
 
+def raw_mask(**options: object) -> Maker:
+    write = lazy("images.raw_mask:write_raw_mask", **options)
+    return Maker(write, lazy("images.raw_mask:plan_raw_mask"))
+
+
 def volume(kind: str, axes: str = "input") -> Maker:
     write = lazy("images.cubes:write_cube", kind=kind, axes=axes)
     return Maker(write, lazy("images.cubes:plan_cube", kind=kind))

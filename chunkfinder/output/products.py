@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
 from collections.abc import Iterator
 from functools import partial
@@ -55,7 +56,14 @@ def write_products(findings: Findings, engine: Engine) -> list[Path]:
 
 
 def _write(maker: Maker, findings: Findings, engine: Engine, path: Path) -> None:
-    maker.write(findings, path, engine)
+    """Run a writer within what the sources and the catalogue leave of the memory."""
+    measured, budget = findings.measured, engine.budget
+    held = measured.sources.nbytes + sum(column.nbytes for column in measured.columns.values())
+    engine.budget = dataclasses.replace(budget, overhead=budget.overhead + held)
+    try:
+        maker.write(findings, path, engine)
+    finally:
+        engine.budget = budget
 
 
 def _products(settings: Settings, cube: Cube) -> list[Product]:
@@ -86,7 +94,7 @@ def _own_products(settings: Settings, cube: Cube) -> Iterator[Product]:
     if output.compress_mask:
         mask = Maker(lazy("images.tiled:write_tiled_mask"), lazy("images.tiled:plan_tiled_mask"))
     report = Maker(lazy("report.page:write_report"), lazy("report.page:plan_report"))
-    cubes = ("filtered", "residual", "baseline", "noise", "raw_mask")
+    cubes = ("filtered", "residual", "baseline", "noise")
     # The report comes last, so that it shows the warnings of the others.
     known: list[tuple[str, list[str], Maker]] = [
         ("catalogue", ["catalogue.ecsv"], on_driver("catalogue:write_ecsv")),
@@ -102,6 +110,7 @@ def _own_products(settings: Settings, cube: Cube) -> Iterator[Product]:
         ("spectra", ["spectra.fits"], product.spectra("write_spectra")),
         ("cubelets", ["cubelets"], product.cubelets("images.cubelets:write_cubelets")),
         *((kind, [f"{kind}.fits"], product.volume(kind)) for kind in cubes),
+        ("raw_mask", ["raw_mask.fits"], product.raw_mask()),
         ("plots", ["plots"], product.plots("write_plots")),
         ("report", ["report.html"], report),
     ]

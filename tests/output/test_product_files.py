@@ -4,6 +4,7 @@ import dataclasses
 import json
 import shutil
 import subprocess
+import tracemalloc
 import warnings
 from xml.etree import ElementTree
 
@@ -12,7 +13,6 @@ import pytest
 from astropy.io import fits, votable
 from astropy.table import Table
 from astropy.wcs import WCS
-from chunkfinder.pipeline import run
 from cubes import BEAM_AREA, write_cube
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -22,8 +22,9 @@ from chunkfinder.config.load import load_settings, to_settings
 from chunkfinder.cube.fits_writer import ImageFile
 from chunkfinder.errors import InputError
 from chunkfinder.output.images import cubelets, mask, tiled
-from chunkfinder.output.products import write_products
+from chunkfinder.output.products import plan_products, write_products
 from chunkfinder.output.saved import load_result
+from chunkfinder.pipeline import run
 
 NAME = "=a'b\"<i>&{}.fits"
 IMAGES = ["mask", "moments", "cubelets", "filtered", "residual", "raw_mask"]
@@ -338,3 +339,28 @@ def test_sofias_files(tmp_path, monkeypatch, make_engine):
     monkeypatch.setattr(cubelets, "SHARED_VOXELS", 1)
     rewrite(plain(result.findings), make_engine((5, 4, 6)), tmp_path / "blocks", sofia=sofia)
     assert_same_images(images_in(tmp_path / "blocks"), found)
+
+
+@pytest.mark.parametrize("product", ["mask", "moments", "cubelets", "filtered", "raw_mask"])
+def test_planned_memory_covers_the_peak(dense, make_engine, tmp_path, product):
+    engine = make_engine(workers=1)
+    rewrite(dense, engine, tmp_path / "warm", products=(product,))
+    tracemalloc.start()
+    try:
+        rewrite(dense, engine, tmp_path / "traced", products=(product,))
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    volumes = dense.prepared, dense.filtered, dense.cube
+    output = dense.settings.output.model_copy(update={"products": (product,)})
+    (stage,) = plan_products(
+        *volumes, dense.settings.model_copy(update={"output": output}), engine.budget
+    )
+    assert 1 << 20 < peak <= stage.peak
+
+
+@pytest.fixture(scope="module")
+def dense(tmp_path_factory):
+    """One source that fills its cube."""
+    path = write_cube(tmp_path_factory.mktemp("dense") / "c.fits", np.ones((4, 400, 400)))
+    return search(path, [], threshold={"flux": 0.5}, grow=None).findings

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.table import Table as AstropyTable
+from astropy.units import Unit
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -15,7 +16,7 @@ from chunkfinder.output.tables import cells, table
 from chunkfinder.output.tables.delimited import write_csv, write_ecsv
 from chunkfinder.output.tables.fits_table import write_fits_table
 from chunkfinder.output.tables.table import Dialect, Field, Table, write_aligned
-from chunkfinder.output.tables.votable import Parameter, write_votable
+from chunkfinder.output.tables.votable import Parameter, vo_unit, write_votable
 
 AWKWARD = ["=1+1", '<b a="1">&amp;', 'it\'s, "so"', "ω Cen", "# no comment", "@sum", "plain"]
 
@@ -111,3 +112,8 @@ def test_aligned_cells_end_under_their_titles(tmp_path):
         write_aligned(file, Table(fields, 3), Dialect(" ", missing=""), [["n", "f"]], rule=False)
     lines = (tmp_path / "t.txt").read_text().splitlines()
     assert lines == ["#    n       f", "     1 -10.000", "  1000        ", "     5   2.000"]
+
+
+@pytest.mark.parametrize("unit", ["", "Jy/beam", "Jy km/s", "Jy m/(beam s)", "10**-20 W nm-1 m-2"])
+def test_units_mean_the_same_in_a_votable(unit):
+    assert Unit(vo_unit(unit), format="vounit") == Unit(unit)

@@ -44,9 +44,7 @@ def fill(
     The checkpoints are tied to a random token beside each path, so they die with the file.
     """
     key = fingerprint([_token(path) for path in paths])
-    results = engine.map(stage, task, items=items, key=key, valid=valid)
-    engine.scratch.free(engine.scratch.folder(stage.name, key))
-    return results
+    return engine.map(stage, task, items=items, key=key, valid=valid)
 
 
 def _token_file(path: Path) -> Path:

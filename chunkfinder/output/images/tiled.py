@@ -129,7 +129,7 @@ def _header(
     spans = axes.slices(Box.of(grid.block))[::-1]
     for n, (length, span) in enumerate(zip(axes.lengths, spans, strict=True), 1):
         header.update({f"ZNAXIS{n}": length, f"ZTILE{n}": span.stop - span.start})
-    header["EXTNAME"] = "MASK"
-    structure = ("SIMPLE", "BITPIX", "NAXIS")
+    header.update(EXTNAME="MASK", WCSAXES=len(axes.lengths))
+    structure = ("SIMPLE", "BITPIX", "NAXIS", "WCSAXES")
     header.extend(card for card in image.cards if not card.keyword.startswith(structure))
     return header

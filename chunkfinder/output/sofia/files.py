@@ -30,7 +30,7 @@ def sofia_products(settings: Settings, options: SofiaOutputSettings, base: str) 
         "moments": maps(
             moment0="mom0.fits", moment1="mom1.fits", moment2="mom2.fits", channels="chan.fits"
         ),
-        "raw_mask": (product.volume("raw_mask", "cube"), "mask-raw.fits"),
+        "raw_mask": (product.raw_mask(axes="cube"), "mask-raw.fits"),
         "filtered": (product.volume("prepared", "cube"), "filtered.fits"),
         "cubelets": (
             product.cubelets("sofia.images:write_cubelets", options=options, base=base),

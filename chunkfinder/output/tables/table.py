@@ -12,8 +12,7 @@ from numpy.typing import NDArray
 from chunkfinder.output.tables import cells
 from chunkfinder.output.tables.cells import Cells
 
-SLICE_ROWS = 8000
-WORKSPACE = 48 << 20  # bytes, for one slice of the widest catalogue
+SLICE_ROWS = 4000  # under 20 MiB of workspace for the widest catalogue
 
 
 @dataclass(frozen=True)

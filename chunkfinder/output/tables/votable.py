@@ -59,8 +59,10 @@ def write_votable(
 
 
 def vo_unit(unit: str) -> str:
-    """A FITS unit in the VOUnits syntax, where a product is written with a full stop."""
-    return re.sub(r"(?<=[\w)])\s+(?=[\w(])", ".", unit).replace(" ", "")
+    """A FITS unit in the VOUnits syntax, which has . for a product and ** for a power."""
+    scale, rest = re.split(r"(?=[A-Za-z]|$)", unit, maxsplit=1)
+    rest = re.sub(r"(?<=[A-Za-z])(-?\d+)", r"**\1", rest)
+    return (scale + re.sub(r"(?<=[\w)])\s+(?=[\w(])", ".", rest)).replace(" ", "")
 
 
 def _escaped(values: NDArray[np.str_]) -> NDArray[np.str_]:

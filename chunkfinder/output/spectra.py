@@ -28,7 +28,8 @@ from chunkfinder.output.tables import cells
 from chunkfinder.output.views.axes import summed_unit
 
 _FITS_BLOCK = 2880
-_TASK_VALUES = 1 << 20  # sources times channels in one task's result
+_TASK_VALUES = 1 << 22  # the most sources times channels in one task's result
+_BYTES_PER_VALUE = 48
 _TEXT_VALUES = 1 << 20  # held at once while the table is turned into text
 _TEXT_WIDTH = 18
 
@@ -125,8 +126,13 @@ def _row_type(channels: int) -> np.dtype[np.void]:
     )
 
 
+def _task_values(budget: Budget) -> int:
+    """A task with more than this to sum is split, and each part reads its own sources' pixels."""
+    return min(budget.usable // (8 * budget.workers * _BYTES_PER_VALUE), _TASK_VALUES)
+
+
 def _stage(volume: Volume, budget: Budget) -> Stage:
-    result = 48 * max(_TASK_VALUES, volume.shape[0])
+    result = _BYTES_PER_VALUE * max(_task_values(budget), volume.shape[0])
     whole_spectra = volume.whole[0] or not any(volume.whole[1:])
     return budget.stage(
         "spectra",
@@ -154,7 +160,7 @@ def _fill_rows(findings: Findings, file: BinaryIO, start: int, engine: Engine) -
     items = []
     for blocks in stage.batches:
         labels = np.unique(apertures.read_apertures(covered, blocks.box)[1])
-        most = max(_TASK_VALUES // blocks.box.shape[0], 1)
+        most = max(_task_values(engine.budget) // blocks.box.shape[0], 1)
         items += [(blocks, labels[n : n + most]) for n in range(0, len(labels), most)]
     sign, scale = apertures.data_sign(findings), apertures.integrated_scale(findings)
 

@@ -67,7 +67,7 @@ def write_source_pages(
     count = findings.measured.sources.size
     if len(portraits) < count:
         warn(
-            f"{path.name} shows the brightest {len(portraits)} of {count} sources (output.max_plots)."
+            f"{path.name} has the brightest {len(portraits)} of {count} sources (output.max_plots)."
         )
     with style.house_style(), PdfPages(path, metadata=style.PDF_METADATA) as pages:
         figure = source.SourceFigure(findings)

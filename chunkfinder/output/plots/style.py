@@ -31,6 +31,7 @@ _SETTINGS: dict[Any, Any] = {
     "font.size": 8.5,
     "axes.linewidth": 0.7,
     "axes.titlesize": 9.5,
+    "axes.titley": 1.0,  # placing it automatically measures every tick label again
     "axes.formatter.useoffset": False,
     "axes.formatter.limits": (-4, 6),
     "xtick.direction": "in",
@@ -39,7 +40,6 @@ _SETTINGS: dict[Any, Any] = {
     "image.origin": "lower",
     "image.interpolation": "none",
     "savefig.dpi": 170,
-    "pdf.fonttype": 42,  # journals refuse the default, Type 3
 }
 
 

@@ -189,12 +189,11 @@ class Plot {
 // A chart with linear axes. With `logarithmic`, y is the power of ten. `draw` adds the data.
 function chart(canvas, { x, y, xLabel, yLabel, keys = [], logarithmic = false }, draw) {
   paint(canvas, (pen, width, height) => {
-    const left = yLabel ? 58 : 44;
-    const plot = new Plot(pen, { left, top: 20, width: width - left - 14, height: height - 58 }, x, y);
+    const plot = new Plot(pen, { left: 60, top: 20, width: width - 74, height: height - 58 }, x, y);
     draw(plot);
     const along = linearTicks(x, plot.width / 60);
     const up = (logarithmic ? decadeTicks : linearTicks)(y, plot.height / 24);
-    plot.axes(along.ticks, up.ticks, scaledLabel(xLabel, along.power), scaledLabel(yLabel, up.power).trim());
+    plot.axes(along.ticks, up.ticks, scaledLabel(xLabel, along.power), scaledLabel(yLabel, up.power));
     plot.legend(keys);
   });
 }

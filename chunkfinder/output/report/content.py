@@ -40,6 +40,7 @@ def report_content(findings: Findings, views: Views, noise: NDArray[np.float64])
     cube, field = findings.cube, views.field
     axis, diagnostics = axes.spectral_axis(cube), findings.screened.diagnostics
     counts = histogram(findings.statistics)
+    shows_backdrop = cube.shape[0] == 1 or not findings.measured.sources.size
     rows = np.sort(brightest(findings, MOST_ROWS))
     return {
         "name": cube.name,
@@ -65,9 +66,9 @@ def report_content(findings: Findings, views: Views, noise: NDArray[np.float64])
         "noise": {"values": noise, "sample": Sample.of(cube.shape).description},
         "field": {
             **_frame(cube, field.frame, _SKY_NODES["field"]),
-            "moment": field.moment,
+            "moment": _packed(field.moment),
             "channels": _packed(field.channels),
-            "backdrop": field.backdrop if cube.shape[0] == 1 else _packed(field.backdrop),
+            "backdrop": field.backdrop if shows_backdrop else _packed(field.backdrop),
             "estimated": field.estimated,
         },
         "total": findings.measured.sources.size,
@@ -83,7 +84,7 @@ def report_content(findings: Findings, views: Views, noise: NDArray[np.float64])
 
 
 def _packed(values: NDArray[np.float32] | None) -> Content | None:
-    """Values in 16 bits: finer than a screen can show, and half the size."""
+    """A map in 16 bits: finer than a screen can show, and half the size."""
     if values is None:
         return None
     low, high = (float(np.nan_to_num(end.reduce(values, axis=None))) for end in (np.fmin, np.fmax))
@@ -117,10 +118,10 @@ def _portrait(findings: Findings, portrait: Portrait, axis: axes.SpectralAxis) -
         "offsets": outlines.offsets.tolist(),
         "span": ends,
         "zoom": (zoom.start, zoom.stop),
-        "peak": _packed(portrait.peak),
-        "filtered": _packed(portrait.filtered),
-        "baseline": _packed(portrait.baseline),
-        "integrated": _packed(portrait.integrated),
+        "peak": portrait.peak,
+        "filtered": portrait.filtered,
+        "baseline": portrait.baseline,
+        "integrated": portrait.integrated,
     }
 
 
@@ -165,17 +166,11 @@ def _column_values(values: NDArray[Any], rows: Indices, scale: float, precise: b
 
 def _settings(settings: Settings) -> Content:
     """Each section that is on, as rows of key, value and whether that is the default."""
-    sections = {}
+    defaults, sections = Settings().model_dump(mode="json"), {}
     for name, values in settings.model_dump(mode="json").items():
         if values is not None:
-            section = getattr(settings, name)
-            fields = type(section).model_fields
+            usual = defaults[name] or {}
             sections[name] = [
-                (
-                    key,
-                    value,
-                    getattr(section, key) == fields[key].get_default(call_default_factory=True),
-                )
-                for key, value in values.items()
+                (key, value, value == usual.get(key)) for key, value in values.items()
             ]
     return sections

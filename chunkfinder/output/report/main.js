@@ -33,22 +33,19 @@ function showNotes() {
     rows < total && `This page lists the brightest ${grouped(rows)} of ${grouped(total)}; the catalogue file has all.`);
 }
 
-function showSources() {
-  select("#field").hidden = isSpectrum;
-  const map = isSpectrum ? null : new FieldMap(choose);
-  const catalogue = new Catalogue(choose, (rows) => map?.update({ rows }));
-  function choose(row) {
-    catalogue.highlight(row);
-    map?.update({ chosen: row });
-    showSource(row);
-  }
-  if (content.rows) choose(Math.max(valuesOf("id").indexOf(content.portraits[0]?.id), 0));
+function choose(row) {
+  catalogue.highlight(row);
+  fieldMap?.update({ chosen: row });
+  showSource(row);
 }
 
+select("#field").hidden = isSpectrum;
+const fieldMap = isSpectrum ? null : new FieldMap(choose);
+const catalogue = new Catalogue(choose, (rows) => fieldMap?.update({ rows }));
+if (content.rows) choose(Math.max(valuesOf("id").indexOf(content.portraits[0]?.id), 0));
 showFacts(select("#facts"), content.facts);
 showWarnings();
 showNotes();
-showSources();
 showHistogram();
 showChannelNoise();
 showReliability();

@@ -82,19 +82,19 @@ const sourcewards = ([low, high]) => (content.sign > 0 ? [low, high] : [high, lo
 function fieldLayers(field) {
   const backdrop = numbers(field.backdrop);
   const empty = (cell) => (backdrop && Number.isNaN(backdrop[cell]) ? BLANK_SKY : [255, 255, 255]);
-  const detected = (part, label, order) => () =>
-    makeLayer(field, numbers(part), label, order(limits(numbers(part), [0])), 0.5, empty);
+  const detected = (part, label, sign) => () =>
+    makeLayer(field, numbers(part), label, [0, limits(numbers(part), [0])[sign > 0 ? 1 : 0]], 0.5, empty);
   const layers = {};
   if (backdrop && (isImage || !content.total)) {
     layers[isImage ? "Image" : "Middle channel"] = () => {
       const sorted = backdrop.filter(Number.isFinite).sort();
       const ends = [0.005, 0.999].map((share) => sorted[Math.floor(share * sorted.length)]);
-      return makeLayer(field, backdrop, withUnit("Brightness", content.unit), sourcewards(ends), 1);
+      return makeLayer(field, backdrop, withUnit("Brightness", content.unit), sourcewards(ends), content.total ? 0.5 : 1);
     };
   }
   if (content.total || !backdrop) {
-    layers[isImage ? "Sources" : "Moment 0"] = detected(field.moment, content.momentLabel, sourcewards);
-    if (!isImage) layers.Detections = detected(field.channels, "Detected channels", (ends) => ends);
+    layers[isImage ? "Sources" : "Moment 0"] = detected(field.moment, content.momentLabel, content.sign);
+    if (!isImage) layers.Detections = detected(field.channels, "Detected channels", 1);
   }
   return layers;
 }

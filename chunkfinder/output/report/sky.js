@@ -58,7 +58,7 @@ function skyTicks(axis, [from, to], length, at) {
     places.push(place);
     values.push(value + 360 * Math.round(((values.at(-1) ?? value) - value) / 360));
   }
-  const [low, high] = limits(values), rough = (high - low) / Math.max(length / 78, 2);
+  const [low, high] = limits(values), rough = (high - low) / Math.max(length / 78, 3);
   if (!(rough > 1e-10)) return [];
   const unit = axis === 0 ? 15 : 1;
   const step = content.hours ? unit * sexagesimalStep(rough / unit) : roundStep(rough);
@@ -68,7 +68,8 @@ function skyTicks(axis, [from, to], length, at) {
     if (round <= Math.min(a, b)) continue;
     const value = places[n - 1] + ((places[n] - places[n - 1]) * (round - a)) / (b - a);
     const crowded = ticks.length && ((value - ticks.at(-1).value) / (to - from)) * length < 64;
-    if (!crowded) ticks.push({ value, text: skyText(axis, round * step, step) });
+    const cornered = ((value - from) / (to - from)) * length < 14;
+    if (!crowded && !cornered) ticks.push({ value, text: skyText(axis, round * step, step) });
   }
   return ticks;
 }

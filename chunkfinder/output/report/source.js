@@ -46,13 +46,13 @@ function drawSpectra(portrait) {
   const peak = numbers(portrait.peak), baseline = numbers(portrait.baseline);
   const data = { colour: COLOURS.data, width: 0.8, steps: true };
   const panels = {
-    peak: [withUnit("Peak pixel", content.levels.unit), [
+    peak: [withUnit("Peak", content.levels.unit), [
       { ...data, name: "Data", values: peak },
       { name: "Baseline", values: baseline, colour: COLOURS.green, width: 1.2 },
       { name: "Filtered", values: numbers(portrait.filtered), colour: COLOURS.blue, width: 1.4 },
       ...thresholds.map((line) => ({ ...line, values: peak.map((_, z) => line.level + (baseline?.[z] ?? 0)) })),
     ]],
-    integrated: [withUnit("Integrated", content.summedUnit), [{ ...data, values: numbers(portrait.integrated) }]],
+    integrated: [withUnit("Sum", content.summedUnit), [{ ...data, values: numbers(portrait.integrated) }]],
   };
   const detected = { name: "Detected channels", colour: COLOURS.source, mark: "band" };
   for (const [kind, [yLabel, all]] of Object.entries(panels)) {
@@ -62,7 +62,7 @@ function drawSpectra(portrait) {
       canvas.hidden = !lines.length;
       const keys = part === "zoom" ? [] : kind === "peak" ? lines : [detected];
       const y = padded(limits(...lines.map(({ values }) => values)));
-      spectralChart(canvas, channels, { y, yLabel: part === "band" ? yLabel : "", keys }, (plot, axis) => {
+      spectralChart(canvas, channels, { y, yLabel, keys }, (plot, axis) => {
         plot.band(...numbers(portrait.span), COLOURS.source);
         plot.line(plot.xRange, [0, 0], { colour: COLOURS.faint, width: 0.6 });
         lines.forEach((line) => plot.line(axis, line.values, line));

@@ -114,5 +114,5 @@ def flagged_spans(cube: Cube) -> NDArray[np.float64]:
 
 def zoomed_channels(first: int, end: int, channels: int) -> slice:
     """The channels to show around a source's own, which run from `first` up to `end`."""
-    margin = max(end - first, 12)
+    margin = max((end - first) // 2, 8)
     return slice(max(first - margin, 0), min(end + margin, channels))

@@ -78,7 +78,7 @@ def _position(findings: Findings, row: int) -> str:
 def _with_error(value: float, error: float) -> str:
     """Both to the second figure of the error."""
     if not (math.isfinite(value) and 0 < error < math.inf):
-        return f"{value:.4g}"
+        return f"{float(f'{value:.4g}'):g}"
     decimals = 1 - math.floor(math.log10(error))
     if abs(decimals) > 6:
         return f"{value:.4g} \N{PLUS-MINUS SIGN} {error:.2g}"

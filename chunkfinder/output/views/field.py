@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from functools import partial
 from typing import NamedTuple
 
@@ -10,16 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chunkfinder.cube.volume import Volume, voxel_bytes
-from chunkfinder.detect.run_index import READ_BYTES, RunIndex
-from chunkfinder.detect.scans import Indices
+from chunkfinder.detect.run_index import BYTES_PER_RUN, READ_BYTES, RunIndex
+from chunkfinder.detect.scans import LENGTH, Indices, X, Y, Z, ranges
 from chunkfinder.engine.blocks import Box, Grid, Shape, triple
 from chunkfinder.engine.budget import Budget, Stage
 from chunkfinder.engine.engine import Engine
 from chunkfinder.output.apertures import data_sign
 from chunkfinder.output.findings import Findings
-from chunkfinder.output.footprints import WORKSPACE
+from chunkfinder.output.footprints import PIECE, WORKSPACE
 from chunkfinder.output.views.axes import spectral_axis
-from chunkfinder.output.views.binning import Frame, Plane, collapse, collapse_need, spread_voxels
+from chunkfinder.output.views.binning import Frame, Plane, spread_voxels
 
 MOST_CELLS = 768  # along each side
 _MAP_BYTES = 8 * (MOST_CELLS + 2) ** 2
@@ -75,8 +74,8 @@ def map_field(findings: Findings, read: Indices | None, whole_plane: bool, engin
 
 def _moment_stage(volume: Volume, budget: Budget, passes: float) -> Stage:
     def need(block: Shape) -> int:
-        masks = voxel_bytes(block) + 2 * math.prod(block) + READ_BYTES
-        return volume.need(block) + masks + collapse_need(block) + 2 * _MAP_BYTES
+        runs = BYTES_PER_RUN * block[0] * block[1] * -(-block[2] // 2) + READ_BYTES
+        return volume.need(block) + runs + 96 * max(PIECE, block[2]) + _MAP_BYTES
 
     return budget.stage(
         "field map",
@@ -84,7 +83,7 @@ def _moment_stage(volume: Volume, budget: Budget, passes: float) -> Stage:
         need,
         whole=volume.whole,
         align=volume.align,
-        voxels=1 << 21,
+        voxels=1 << 20,
         held=_HELD,
         passes=passes,
     )
@@ -93,25 +92,26 @@ def _moment_stage(volume: Volume, budget: Budget, passes: float) -> Stage:
 def _moment_of_blocks(
     volume: Volume, index: RunIndex, widths: Plane, frame: Frame, blocks: Grid
 ) -> tuple[Box, Plane] | None:
-    own = Frame(blocks.box, frame.binning)
+    own, size = Frame(blocks.box, frame.binning), frame.binning
     total = None
     for block in blocks:
-        mask = index.paint(block) > 0
-        if not mask.any():
+        runs = index.read(block)[0]
+        if not len(runs):
             continue
-        box = _tight(mask).shifted(block.start)
+        stop = runs[:, Z].max() + 1, runs[:, Y].max() + 1, (runs[:, X] + runs[:, LENGTH]).max()
+        box = Box(triple(runs[:, :3].min(axis=0)), triple(stop))
         values = volume.read(box)
-        values[~mask[box.slices_in(block)]] = 0
         total = np.zeros(own.shape) if total is None else total
-        total[own.cells_of(box)] += own.add_up(collapse(values, widths[box.slices[0]]), box)
+        step = max(PIECE // int(runs[:, LENGTH].max()), 1)
+        for first in range(0, len(runs), step):
+            part = runs[first : first + step]
+            z, y = (np.repeat(part[:, axis], part[:, LENGTH]) for axis in (Z, Y))
+            x = ranges(part[:, X], part[:, LENGTH])
+            voxels = values[z - box.start[0], y - box.start[1], x - box.start[2]]
+            cells = (y // size - own.corner[0]) * own.shape[1] + x // size - own.corner[1]
+            np.add.at(total.reshape(-1), cells, np.nan_to_num(voxels) * widths[z])
+        del values
     return None if total is None else (blocks.box, total)
-
-
-def _tight(mask: NDArray[np.bool_]) -> Box:
-    plane = mask.any(axis=0)
-    lines = mask.any(axis=(1, 2)), plane.any(axis=1), plane.any(axis=0)
-    places = [np.flatnonzero(line) for line in lines]
-    return Box(triple(p[0] for p in places), triple(p[-1] + 1 for p in places))
 
 
 def _backdrop_stage(volume: Volume, budget: Budget) -> Stage:

@@ -18,7 +18,7 @@ from chunkfinder.statistics.threshold import Statistics
 
 _PATCHES = 3  # along each sky axis
 _SAMPLE_VOXELS = 1 << 20
-_NARROWEST, _WIDEST = 32, 256  # a patch's side, in pixels
+_NARROWEST, _WIDEST = 24, 256  # the side in pixels of a square of a patch's area
 _HISTOGRAM_BINS = 160
 
 
@@ -42,7 +42,8 @@ class Sample(NamedTuple):
             return Sample([range(shape[1])], [range(shape[2])], 1)
         side = 2 * math.isqrt(_SAMPLE_VOXELS // shape[0]) // _PATCHES
         side = min(max(side, _NARROWEST), _WIDEST)
-        return Sample(_patches(shape[1], side), _patches(shape[2], side), 2)
+        # Wide, low patches, as rows are what is quick to read.
+        return Sample(_patches(shape[1], side // 2), _patches(shape[2], 2 * side), 2)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -96,7 +97,7 @@ def histogram(statistics: Statistics) -> Histogram | None:
 
 
 def _patches(size: int, side: int) -> list[range]:
-    if size <= _PATCHES * side:
+    if size <= (_PATCHES + 1) * side:
         return [range(size)]
     starts = ((2 * n + 1) * size // (2 * _PATCHES) - side // 2 for n in range(_PATCHES))
     return [range(start, start + side) for start in starts]

@@ -1,0 +1,60 @@
+"""The figures: which files appear, and that what is drawn is the source's own."""
+
+import re
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+from scenes import find, galaxies, with_output
+
+from chunkfinder.errors import collecting_warnings
+from chunkfinder.output.plots import files
+from chunkfinder.output.plots.source import SourceFigure
+from chunkfinder.output.views.gather import gather_views
+
+
+@pytest.fixture(scope="module")
+def search(tmp_path_factory):
+    path = tmp_path_factory.mktemp("plots") / r"$\frac{$ <b>.fits"  # bad mathtext, if it were read
+    return find(path, galaxies(), input={"flagged_channels": "0-1"}, output={"products": ["plots"]})
+
+
+def pages(path):
+    return len(re.findall(rb"/Type /Page\b", path.read_bytes()))
+
+
+def test_plots_are_of_the_brightest_sources(search, tmp_path):
+    findings, engine = search
+    files.write_plots(with_output(findings, max_plots=1), tmp_path, engine)
+    best = findings.measured.columns["flux_integrated"].argmax() + 1
+    names = sorted(path.name for path in tmp_path.iterdir())
+    assert names == ["detections.png", "moment0.png", f"source_{best}.png"]
+    assert all(imread(tmp_path / name).std() > 0.05 for name in names)
+
+
+def test_a_reused_figure_keeps_nothing_of_the_last_source(search):
+    first, *_, last = gather_views(*search).portraits
+    reused = SourceFigure(search[0])
+    reused.draw(first)
+    figures = reused.draw(last), SourceFigure(search[0]).draw(last)
+    for one, other in zip(*(figure.axes for figure in figures), strict=True):
+        assert len(one.get_children()) == len(other.get_children())
+        assert one.axis() == other.axis()
+    np.testing.assert_array_equal(reused.panels["peak"][0].lines[0].get_ydata(), last.peak)
+
+
+def test_duchamp_gets_a_page_for_each_source(search, tmp_path):
+    findings = with_output(search[0], max_plots=2, duchamp={"spectral_method": "sum"})
+    with collecting_warnings() as warnings:
+        files.write_source_pages(findings, tmp_path / "Spectra.pdf", search[1], individual=True)
+    assert sorted(map(pages, tmp_path.glob("Spectra*.pdf"))) == [1, 1, 2]
+    assert "2 of 4" in warnings[0]
+
+
+def test_an_image_without_sources_or_sky(tmp_path):
+    cards = {"CTYPE1": "X", "CTYPE2": "Y"}
+    findings, engine = find(tmp_path / "image.fits", galaxies()[0], cards, threshold={"snr": 9})
+    files.write_source_pages(findings, tmp_path / "Spectra.pdf", engine)
+    files.write_map(findings, tmp_path / "Map.pdf", "moment", engine)
+    files.write_reliability_plot(findings, tmp_path / "rel.pdf")
+    assert list(map(pages, tmp_path.glob("*.pdf"))) == [1, 1, 1]

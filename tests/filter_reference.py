@@ -57,7 +57,7 @@ def count_scales(shape, kernel):
     return int(np.log2(min(shape) - 1)) - (kernel == "b3spline") - (len(shape) == 2)
 
 
-def reconstruct(data, kernel="b3spline", snr=4, first=1, last=99, robust=True, passes=50):
+def reconstruct(data, kernel="b3spline", snr=4, first=1, last=99, robust=True, passes=1000):
     """One array, of any number of dimensions."""
     good = ~np.isnan(data)
     if not good.any():

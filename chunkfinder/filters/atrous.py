@@ -23,6 +23,8 @@ TAPS = {
     "haar": (0.0, 0.0, 1 / 2, 1 / 2, 0.0),
 }
 
+# An array has diverged once its residual's spread is this many times its own, or the first pass's.
+DIVERGED = 1000.0
 _WORK_ARRAYS = 4
 
 
@@ -153,14 +155,14 @@ def _reconstruct_items(
             continue
         sigma = _spread(data, count, robust, first)
 
-        spread = 0.0
+        spread, start, converged = 0.0, sigma, False
         for iteration in range(max_iterations):
             for i in range(size):
                 residual = data[i] - result[i]
                 smooth[i] = residual if data[i] == data[i] else zero
 
             for scale in range(cuts.size):
-                source, stride = smooth, np.int64(1)
+                source, stride = smooth, int(np.int64(1))
                 for axis in range(3):
                     if sides[axis] > 1:
                         _smooth_axis(source, first, sides[axis], stride, 1 << scale, taps, line)
@@ -182,10 +184,13 @@ def _reconstruct_items(
                 result[i] += smooth[i]
                 smooth[i] = data[i] - result[i]
             previous, spread = spread, _spread(smooth, count, robust, first)
-            if iteration > 0 and abs(spread - previous) <= convergence * spread:
+            start = max(start, spread) if iteration == 0 else start
+            if not spread < np.inf or spread > DIVERGED * start > 0:
                 break
-        else:
-            unconverged += 1
+            converged = iteration > 0 and abs(spread - previous) <= convergence * spread
+            if converged:
+                break
+        unconverged += not converged
 
         for i in range(size):
             value = result[i]
@@ -194,15 +199,15 @@ def _reconstruct_items(
 
 
 @inner
-def _mean(values: Floats, count: int) -> float:
+def _mean(values: Floats, count: np.int64) -> float:
     total = 0.0
     for i in range(values.size):
         total += values[i] if values[i] == values[i] else 0.0
-    return total / count
+    return float(total / count)
 
 
 @inner
-def _spread(values: Floats, count: int, robust: bool, work: Floats) -> float:
+def _spread(values: Floats, count: np.int64, robust: bool, work: Floats) -> float:
     if robust:
         middle = np.float32(median(values, count))
         for i in range(values.size):

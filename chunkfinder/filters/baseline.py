@@ -32,7 +32,7 @@ def fit_baseline(volume: Volume, settings: Settings, engine: Engine) -> Volume:
     kept, converged = keep_reconstructed(lazy, engine, _NAME)
     if not converged:
         warn(
-            "The wavelet baseline of some spectra had not converged after "
+            "The wavelet baseline of some spectra diverged, or had not converged after "
             f"{lazy.recipe.max_iterations} passes; the last pass is used. Another "
             "baseline.kernel, or baseline.method: median, may suit them better."
         )

@@ -23,11 +23,11 @@ _SIGN = 0x7FFFFFFF
 
 
 @kernel
-def median(values: Floats, count: int) -> float:
+def median(values: Floats, count: np.int64) -> float:
     """The middle value, or the mean of the middle two, rounded to float32."""
-    rank = count // 2
+    rank = int(count) // 2
     trial, width = _first_guess(values)
-    gap = 3.0 * width / count  # the distance between neighbours in rank, near the median
+    gap = 3.0 * width / int(count)  # the distance between neighbours in rank, near the median
     low, high = -_LARGEST, _LARGEST  # the value at `rank` lies between these, inclusive
     last_trial, last_below = 0.0, -1
 
@@ -53,11 +53,11 @@ def median(values: Floats, count: int) -> float:
                 break
 
         if last_below >= 0 and abs(below - last_below) >= 4:
-            gap = (bound - last_trial) / (below - last_below)
+            gap = (float(bound) - last_trial) / (below - last_below)
         elif below == last_below:
             gap *= 2.0
         last_trial, last_below = float(bound), below
-        trial = bound + (rank - below) * gap
+        trial = last_trial + (rank - below) * gap
         if not low < np.float32(trial) < high or (attempt >= _AIMED_TRIALS and attempt % 2 == 0):
             trial = 0.5 * (low + high)
             if np.float32(trial) <= low:

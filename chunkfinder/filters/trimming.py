@@ -76,7 +76,7 @@ def plan_trim(volume: Volume, budget: Budget) -> Stage:
 def _bounds_in(volume: Volume, batch: Grid) -> _Bounds | None:
     found: list[_Bounds | None] = []
     for box in batch:
-        occupied = ~np.isnan(volume.read(box)).all(axis=0)
+        occupied = np.logical_not(np.isnan(volume.read(box)).all(axis=0))
         if occupied.any():
             y = box.start[1] + np.flatnonzero(occupied.any(axis=1))
             x = box.start[2] + np.flatnonzero(occupied.any(axis=0))

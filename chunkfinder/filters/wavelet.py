@@ -81,9 +81,10 @@ def reconstruct(volume: Volume, settings: WaveletSettings, robust: bool, engine:
     if not converged:
         part = {1: " of some spectra", 2: " of some channels", 3: ""}[settings.dimensions]
         warn(
-            f"The wavelet reconstruction{part} had not converged after filter.max_iterations "
-            f"({settings.max_iterations}) passes; the last pass is used. Raise that or "
-            "filter.convergence. The haar kernel can diverge when filter.min_scale is above 1."
+            f"The wavelet reconstruction{part} diverged, or had not converged after "
+            f"filter.max_iterations ({settings.max_iterations}) passes. The last pass is used, and "
+            "may hold false sources. Raise filter.convergence"
+            + (", or use another filter.kernel than haar." if settings.kernel == "haar" else ".")
         )
     return kept
 

@@ -24,7 +24,7 @@ from chunkfinder.engine.blocks import WHOLE_PLANES, WHOLE_SPECTRA, Axes, Box, Sh
 from chunkfinder.engine.budget import Budget, Stage
 from chunkfinder.engine.engine import Engine
 from chunkfinder.errors import InputError
-from chunkfinder.filters.atrous import Recipe, smooth_along
+from chunkfinder.filters.atrous import DIVERGED, Recipe, smooth_along
 from chunkfinder.filters.views import Difference, Spanning, blank_infinities
 from chunkfinder.statistics.quantiles import describe, plan_describe
 
@@ -43,6 +43,8 @@ def reconstruct(whole: Spanning, recipe: Recipe, engine: Engine) -> tuple[Volume
     data, robust = whole.source, recipe.robust
     steps = _Steps(whole, engine)
     held = steps.held
+    counts = data.counts()
+    blanks = counts is None or counts.total < math.prod(data.shape)
 
     def residual() -> Volume:
         return Difference(data, held["result"]) if "result" in held else data
@@ -55,7 +57,9 @@ def reconstruct(whole: Spanning, recipe: Recipe, engine: Engine) -> tuple[Volume
 
     def smoothed(axes: Axes, scale: int, first: bool, last: bool) -> Volume:
         source = smooth() if first else held["smoother"]
-        return _Smoothed(source, axes, 1 << scale, recipe.taps, smooth() if last else None)
+        return _Smoothed(
+            source, axes, 1 << scale, recipe.taps, smooth() if last and blanks else None
+        )
 
     def updated(threshold: float, last: bool) -> Volume:
         return _Updated(coefficients(), threshold, held.get("result"), held["smoother"], last)
@@ -65,7 +69,7 @@ def reconstruct(whole: Spanning, recipe: Recipe, engine: Engine) -> tuple[Volume
     if math.isnan(sigma):
         return data, True
 
-    spread = 0.0
+    spread, start = 0.0, sigma
     for iteration in range(recipe.max_iterations):
         for scale, cut in enumerate(recipe.cuts):
             name = f"wavelet pass {iteration + 1}, scale {scale + 1}"
@@ -80,6 +84,9 @@ def reconstruct(whole: Spanning, recipe: Recipe, engine: Engine) -> tuple[Volume
             steps.end_scale(last)
         name = f"wavelet pass {iteration + 1}: residual"
         previous, spread = spread, steps.measure(name, residual, robust, spread=True)
+        start = max(start, spread) if iteration == 0 else start
+        if not spread < math.inf or spread > DIVERGED * start > 0:
+            break
         if iteration > 0 and abs(spread - previous) <= recipe.convergence * spread:
             return held["result"], True
     return held["result"], False

@@ -46,7 +46,7 @@ def test_wavelet_baseline_needs_no_filter_and_ignores_blanks(fit, kernel):
 
 def test_a_diverging_baseline_warns(fit, caplog):
     fit(rippled((70, 4, 5)), kernel="haar")
-    assert "had not converged after 50 passes" in caplog.text
+    assert "baseline of some spectra diverged" in caplog.text
 
 
 def test_wavelet_baseline_ignores_the_filters_scales(fit):

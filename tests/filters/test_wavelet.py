@@ -51,6 +51,12 @@ def test_noise_factors_match_the_paper(dimensions, scale):
     np.testing.assert_allclose(found, PUBLISHED[dimensions, scale], rtol=1e-6)
 
 
+def test_the_papers_fourth_2d_spline_factor_has_a_wrong_digit():
+    factor = atrous.noise_factors("b3spline", 2, 4)[-1]
+    assert factor == pytest.approx(reference.impulse_factors("b3spline", 2, 4)[-1], rel=1e-12)
+    assert factor + 0.00003 == pytest.approx(0.0412474444, abs=1e-10)
+
+
 @pytest.mark.parametrize("dimensions", [1, 2, 3])
 def test_haar_factors_are_right_at_every_scale(dimensions):
     exact = np.sqrt((2**dimensions - 1) / 2.0 ** (dimensions * np.arange(1, 15)))
@@ -173,12 +179,17 @@ def test_steps_accept_a_blank_cube(run, through_scratch):
 
 
 def test_a_diverging_reconstruction_stops_and_warns_on_every_run(run, make_engine, caplog):
-    data, engine = noisy_cube((64, 4, 4)), make_engine()
+    data, engine = noisy_cube((70, 3, 4)), make_engine()
     for _ in range(2):
         caplog.clear()
-        found = run(data, engine=engine, kernel="haar", min_scale=2, snr=0.5, max_iterations=5)
-        assert "had not converged after filter.max_iterations (5)" in caplog.text
-        assert not np.isinf(found).any()
+        found = run(data, False, engine, kernel="haar", max_scale=2, max_iterations=10_000)
+        assert "reconstruction of some spectra diverged" in caplog.text
+        assert abs(found[~np.isnan(data)]).max() < 1e12
+
+
+def test_the_cap_on_passes_warns(run, caplog):
+    run(noisy_cube((64, 4, 4)), convergence=1e-9, max_iterations=2)
+    assert "had not converged after filter.max_iterations (2)" in caplog.text
 
 
 def test_a_converged_reconstruction_does_not_warn(run, caplog):

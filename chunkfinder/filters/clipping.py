@@ -90,7 +90,7 @@ class Clip:
         (z0, y0, x0), (z1, y1, x1) = packed
         box = Box((z0, y0, 8 * x0), (z1, y1, min(8 * x1, self.volume.shape[2])))
         threshold = _float32_below(self.threshold)
-        found = self.candidates and self.candidates.beyond(box, threshold)
+        found = self.candidates.beyond(box, threshold) if self.candidates else None
         if found is None:
             values = self.volume.read(box)
             bits = np.packbits(np.abs(values, out=values) > threshold, axis=2)

@@ -94,7 +94,7 @@ def given_blanks(cube: Cube, settings: FlagSettings, channels: Flags, work: Work
             )
         ends = np.clip([first, last], 0, np.subtract(shape, 1))
         boxes.append(Box(triple(ends[0]), triple(ends[1] + 1)))
-    centres = settings.positions and _pixels_of(settings.positions, cube, work)
+    centres = _pixels_of(settings.positions, cube, work) if settings.positions else None
     return Blanks(channels, boxes=tuple(boxes), centres=centres, radius=settings.radius)
 
 

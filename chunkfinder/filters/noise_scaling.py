@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import numpy as np
 
-from chunkfinder.config.settings import ScaleNoiseSettings
+from chunkfinder.config.settings import NoiseSettings, ScaleNoiseSettings
 from chunkfinder.cube.volume import Volume, Voxels
 from chunkfinder.engine.blocks import Box, Shape
 from chunkfinder.engine.records import fingerprint
@@ -37,6 +38,19 @@ def measure_noise(
     statistic, flux_range = settings.noise.statistic, settings.noise.flux_range
     if settings.method == "local":
         return measure_grid(volume, settings, statistic, flux_range, work, name)
-    estimator = partial(list_noise, statistic=statistic, flux_range=flux_range)
+    estimator = partial(_noise_or_zero, settings.noise)
     levels = measure_channels(volume, estimator, work, name, settings.noise)
-    return ChannelNoise(levels, volume.shape)
+    if lost := np.count_nonzero(levels == 0):
+        work.warn(
+            f"{lost} of {len(levels)} channels hold data but no noise that can be measured about "
+            f"zero (scale_noise.noise.flux_range: {flux_range}), and are left out of the search."
+        )
+    return ChannelNoise(np.where(levels > 0, levels, np.nan), volume.shape)
+
+
+def _noise_or_zero(
+    settings: NoiseSettings, strips: Callable[[], Iterable[Voxels]], size: int
+) -> float:
+    """A channel's noise: NaN if the channel is blank, and 0 if it is not but has no measure."""
+    noise = list_noise(strips, size, settings.statistic, settings.flux_range)
+    return 0.0 if np.isnan(noise) and not all(np.isnan(s).all() for s in strips()) else noise

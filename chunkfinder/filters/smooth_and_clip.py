@@ -7,6 +7,7 @@ block to sample the noise, then writes a new mask beside the old. No smoothed cu
 from __future__ import annotations
 
 import math
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, TypeVar
@@ -59,7 +60,15 @@ def plan_smooth_and_clip(
 ) -> tuple[list[Stage], Filtered]:
     """The stages of `smooth_and_clip`, and a stand-in for its result."""
     work = Work(budget)
-    return work.stages, _find(prepared.searched, cube, settings, work)
+    filtered = _find(prepared.searched, cube, settings, work)
+    # Each round frees the scratch of the one before, so only two masks and one of each other kind
+    # of file ever stand together.
+    stages, seen = [], Counter[str]()
+    for stage in work.stages:
+        seen[kind := stage.name.partition(": ")[2]] += bool(stage.scratch_bytes)
+        reuses = seen[kind] > (2 if kind == "clip" else 1)
+        stages.append(replace(stage, scratch_bytes=0, files=0) if reuses else stage)
+    return stages, filtered
 
 
 class _Round(NamedTuple):
@@ -236,7 +245,7 @@ def _run_round(
         stage = replace(stage, passes=0.0)
 
     key = records.fingerprint(clipped.key, threshold, earlier and earlier.key)
-    clip = Clip(clipped, threshold, earlier and earlier.array, candidates)
+    clip = Clip(clipped, threshold, earlier.array if earlier else None, candidates)
     stage = replace(stage, name=f"{step.name}: clip")
     bits = work.fill(clip, reduced(shape, _BYTE), "uint8", stage, _BYTE, key)
     if engine is not None:

@@ -30,10 +30,10 @@ def continuum_fits(
     noise of that difference. Both numbers are 0 if too few channels are left to fit.
     """
     out = np.zeros((2, values[0].size))
-    differences, usable = np.empty((2, len(values)), np.float32), np.empty(len(values), np.bool_)
+    work, usable = np.empty((2, len(values)), np.float32), np.empty(len(values), np.bool_)
     for pixels, spectra in _batches(values):
-        fits = out[0, pixels], out[1, pixels]
-        _fit(spectra, order, threshold, shift, padding, *differences, usable, *fits)
+        levels, slopes = out[:, pixels]
+        _fit(spectra, order, threshold, shift, padding, work[0], work[1], usable, levels, slopes)
     return out.reshape(2, *values.shape[1:])
 
 
@@ -67,7 +67,7 @@ def _spread(values: Floats, magnitudes: Floats) -> float:
         magnitudes[i] = abs(values[i])
         count = np.int32(count + (values[i] == values[i]))
     # An odd count asks for the value of rank count // 2 alone, not a mean of two.
-    return MAD_TO_STD * median(magnitudes, int(count) | 1) if count else np.nan
+    return MAD_TO_STD * median(magnitudes, np.int64(count | 1)) if count else np.nan
 
 
 @kernel
@@ -103,7 +103,7 @@ def _fit(
                 for near in range(max(z - padding, 0), min(z + padding + 1, channels)):
                     usable[np.uint64(near)] = False
 
-        count = sum_z = sum_zz = 0
+        count = sum_z = sum_zz = np.int64(0)
         sum_v = sum_zv = 0.0
         for z in range(channels):
             weight, value = np.int64(usable[z]), np.float64(spectra[n, z] if usable[z] else 0)

@@ -124,7 +124,7 @@ def _medians(
             window[at] = np.nan
             at += 1
         if kept:
-            out[n] = median(window, kept)
+            out[n] = median(window, np.int64(kept))
 
 
 @kernel

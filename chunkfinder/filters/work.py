@@ -25,7 +25,10 @@ FILL_BYTES = 2 << 20
 
 @dataclass
 class Work:
-    """Runs each stage on the engine. With no engine, lists it and returns a stand-in."""
+    """Runs each stage on the engine. With no engine, lists it and returns a stand-in.
+
+    `budget` is the engine's, with whatever the driver holds meanwhile added to its overhead.
+    """
 
     budget: Budget
     engine: Engine | None = None
@@ -34,7 +37,8 @@ class Work:
     def keep(self, volume: Volume, name: str) -> Volume:
         """The same voxels, computed once into scratch."""
         if self.engine is not None:
-            return keep(volume, self.engine, name)
+            held = self.budget.overhead - self.engine.budget.overhead
+            return keep(volume, self.engine, name, held=held)
         stages, kept = plan_keep(volume, self.budget, name)
         self.stages += stages
         return kept

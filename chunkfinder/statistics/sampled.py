@@ -48,6 +48,7 @@ def sampled_noise(
     call with each block they read. No block is read if the noise is known from earlier.
     """
     key = fingerprint(volume.key, settings)
+    planned = stage or plan_sampled_noise(volume, settings, engine.budget)[0]
 
     def measure() -> float:
         size, stride = math.prod(volume.shape), sample_stride(volume.shape)
@@ -58,10 +59,8 @@ def sampled_noise(
             sample[share.places] = share.values
             extremes.append(share.extremes)
 
-        planned = stage or plan_sampled_noise(volume, settings, engine.budget)[0]
         task = partial(_sample_blocks, volume, settings.statistic == "gauss", visit)
         engine.run(planned, task, take, key=key, kind=_Share)
-        engine.scratch.free(engine.scratch.folder(planned.name, key))
         return list_noise(
             lambda: [sample],
             sample.size,
@@ -71,7 +70,10 @@ def sampled_noise(
             extremes=joint_extremes(extremes),
         )
 
-    return engine.remember("noise", key, measure)
+    # Kept under one name, whichever stage measured it.
+    noise = engine.remember("noise", key, measure)
+    engine.scratch.free(engine.scratch.folder(planned.name, key))
+    return noise
 
 
 def plan_sampled_noise(volume: Volume, settings: NoiseSettings, budget: Budget) -> list[Stage]:

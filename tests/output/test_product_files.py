@@ -28,7 +28,7 @@ from chunkfinder.pipeline import run
 
 NAME = "=a'b\"<i>&{}.fits"
 IMAGES = ["mask", "moments", "cubelets", "filtered", "residual", "raw_mask"]
-TABLES = ["catalogue", "votable", "fits_table", "csv", "sources"]
+TABLES = ["catalogue", "votable", "fits_table", "csv", "sources", "regions", "spectra"]
 
 
 def galaxies():

@@ -20,12 +20,18 @@ _LATITUDE = re.compile(r"(DEC|[A-Z]LAT|[A-Z]{2}LT)(-.*)?")
 _SPECTRAL = re.compile(
     r"FREQ|ENER|WAVN|VRAD|WAVE|VOPT|ZOPT|AWAV|VEL|BETA|FELO|LAMBDA|VLSR|VHEL|CHAN"
 )
+_STOKES_TYPES = ("STOKES", "POL")
 _STOKES_CODES = {"I": 1, "Q": 2, "U": 3, "V": 4}
 
 
 def axis_type(cards: Cards, axis: int) -> str:
     """CTYPE of an axis counted from 0."""
     return text_of(cards, f"CTYPE{axis + 1}").upper()
+
+
+def is_off_sky(name: str) -> bool:
+    """Whether a CTYPE names a spectral or a Stokes axis."""
+    return bool(_SPECTRAL.match(name.upper())) or name.upper() in _STOKES_TYPES
 
 
 def are_sky_types(longitude: str, latitude: str) -> bool:
@@ -51,7 +57,7 @@ class AxisOrder:
         latitudes = [axis for axis, name in enumerate(types) if _LATITUDE.fullmatch(name)]
         sky = longitudes + latitudes if len(longitudes) == len(latitudes) == 1 else []
         spectral = [axis for axis, name in enumerate(types) if _SPECTRAL.match(name)][-1:]
-        stokes = [axis for axis, name in enumerate(types) if name in ("STOKES", "POL")][:1]
+        stokes = [axis for axis, name in enumerate(types) if name in _STOKES_TYPES][:1]
         rest = [axis for axis in range(len(lengths)) if axis not in sky + spectral + stokes]
         if not sky and (len(rest) > 1 or spectral):
             sky, rest = rest[:2], rest[2:]

@@ -28,8 +28,8 @@ from chunkfinder.cube.stored import (
     Slices,
     StoredArray,
     lengths_of,
+    shared_part,
 )
-from chunkfinder.cube.tiles import shared_part
 from chunkfinder.cube.units import conversion
 from chunkfinder.cube.volume import Voxels
 from chunkfinder.engine.records import fingerprint

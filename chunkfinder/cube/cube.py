@@ -13,7 +13,7 @@ from astropy.io import fits
 from numpy.typing import NDArray
 
 from chunkfinder.cube import wcs_cards
-from chunkfinder.cube.axes import AxisOrder, InputVolume, region_box
+from chunkfinder.cube.axes import AxisOrder, InputVolume, is_off_sky, region_box
 from chunkfinder.cube.beam import Beam
 from chunkfinder.cube.coordinates import Coordinates, Floats
 from chunkfinder.cube.gzipped import GzipArray
@@ -118,6 +118,8 @@ class Cube:
         cards: Cards = {"SIMPLE": True, "BITPIX": -32, "NAXIS": len(spans)}
         cards |= {f"NAXIS{i}": int(span.stop - span.start) for i, span in enumerate(spans, 1)}
         cards |= self._wcs_cards(sources, [int(span.start) for span in spans])
+        if axes != "input":  # a repeated CTYPE on x or y must not be taken for z
+            cards |= {key: "" for key in ("CTYPE1", "CTYPE2") if is_off_sky(text_of(cards, key))}
         if unit := self.unit or text_of(self.cards, "BUNIT"):
             cards["BUNIT"] = unit
         if self.beam is not None:

@@ -14,6 +14,7 @@ from chunkfinder.cube.fits_reader import FitsArray
 from chunkfinder.cube.rows import Bytes, find_rows
 from chunkfinder.cube.stored import PIECE_BYTES, InputFile, Lengths, Slices, StoredArray
 from chunkfinder.cube.volume import Voxels
+from chunkfinder.engine.records import replacing
 from chunkfinder.errors import InputError
 
 MAGIC = b"\x1f\x8b"
@@ -99,14 +100,10 @@ class GzipArray(StoredArray):
 
     def unpack(self, target: Path) -> None:
         """Write the array's bytes to a file, which appears only once it is whole."""
-        partial = target.with_suffix(f".{os.getpid()}.partial")
-        for stale in target.parent.glob("*.partial"):
-            stale.unlink(missing_ok=True)
-        with partial.open("wb") as out:
+        with replacing(target) as temporary, temporary.open("wb") as out:
             out.writelines(self._pieces())
             out.flush()
             os.fsync(out.fileno())
-        partial.replace(target)
 
     def is_unpacked(self, target: Path) -> bool:
         return target.is_file() and target.stat().st_size == self.stored_bytes

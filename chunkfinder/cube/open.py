@@ -157,6 +157,8 @@ def _unpacked(volume: Volume, engine: Engine) -> Volume:
         return volume
     target = engine.scratch.folder("unpacked", array.key) / "voxels"
     if not array.is_unpacked(target):
+        for unfinished in target.parent.iterdir():  # left by a run that was killed
+            unfinished.unlink()
         engine.map(_unpacking_stage(array, engine.budget), array.unpack, items=[target])
     return InputVolume(array.unpacked(target), volume.axes, volume.region)
 

@@ -54,6 +54,19 @@ def lengths_of(slices: Slices) -> Lengths:
     return tuple(part.stop - part.start for part in slices)
 
 
+def shared_part(first: Slices, second: Slices) -> tuple[Slices, Slices]:
+    """Where the voxels common to two boxes lie within each."""
+    common = [
+        (max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(first, second, strict=True)
+    ]
+
+    def within(box: Slices) -> Slices:
+        pairs = zip(common, box, strict=True)
+        return tuple(slice(low - part.start, high - part.start) for (low, high), part in pairs)
+
+    return within(first), within(second)
+
+
 @dataclass(frozen=True)
 class Scaling:
     """How stored numbers become physical values."""

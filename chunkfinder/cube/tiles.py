@@ -19,7 +19,15 @@ from numpy.typing import NDArray
 
 from chunkfinder.cube.fits_reader import FitsArray
 from chunkfinder.cube.header import Cards, count, format_cards, header_bytes, padded, text_of
-from chunkfinder.cube.stored import PIECE_BYTES, Lengths, Scaling, Slices, StoredArray, lengths_of
+from chunkfinder.cube.stored import (
+    PIECE_BYTES,
+    Lengths,
+    Scaling,
+    Slices,
+    StoredArray,
+    lengths_of,
+    shared_part,
+)
 from chunkfinder.cube.volume import Voxels
 from chunkfinder.errors import InputError
 
@@ -149,16 +157,3 @@ class TiledArray(StoredArray):
         data = table.tobytes() + heap
         header = header_bytes(format_cards(cards))
         return _EMPTY_PRIMARY + header + data.ljust(padded(len(data)), b"\0")
-
-
-def shared_part(first: Slices, second: Slices) -> tuple[Slices, Slices]:
-    """Where the voxels common to two boxes lie within each."""
-    common = [
-        (max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(first, second, strict=True)
-    ]
-
-    def within(box: Slices) -> Slices:
-        pairs = zip(common, box, strict=True)
-        return tuple(slice(low - part.start, high - part.start) for (low, high), part in pairs)
-
-    return within(first), within(second)

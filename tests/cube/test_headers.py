@@ -324,6 +324,11 @@ def test_a_written_image_overlays_the_input(tmp_path, order, block):
         assert_allclose(wcs.celestial.wcs_pix2world(0, 0, 0), cube.coordinates.sky(2, 0))
 
 
+def test_a_repeated_axis_type_does_not_reorder_an_image(tmp_path):
+    header = opened({"CTYPE1": "FREQ"}).image_header(axes="sky")
+    assert create_image(tmp_path / "map.fits", header, np.uint8).axes.shape == (1, *SHAPE[1:])
+
+
 @given(st.text(max_size=90) | st.text("'& é", min_size=60))
 def test_any_text_makes_one_card(text):
     card = fits.Card("OBJECT", header_text(text))

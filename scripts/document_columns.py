@@ -25,8 +25,8 @@ celestial WCS, holds NaN.
 | In the tables | Means |
 |---|---|
 | cube | The cube's unit, after `input.flux_unit`: Jy/beam, say |
-| spectral | The spectral axis's unit, SI unless `input.spectral_unit` is set; channels without a spectral WCS. An image's spectral columns are 0 |
-| integrated | The cube's unit times the spectral one: Jy Hz, say. It stays per beam if the beam is unknown |
+| spectral | The spectral axis's unit, SI unless `input.spectral_unit` is set; channels without a spectral WCS; values are 0 without a spectral axis |
+| integrated | The cube's unit times the spectral one: Jy Hz, say. Jy for an image or a single channel. It stays per beam if the beam is unknown |
 | if physical | If `measure.physical` is true and the cube's unit is per beam |
 
 ## Standard columns

@@ -141,7 +141,7 @@ def _voxel_noise(
 
 def _order(columns: Columns, sources: Sources, cube: Cube, sort: str) -> Indices:
     """The rows by the sort key, NaN last, and among equals by their first voxel."""
-    name, shape = sort.removeprefix("-"), cube.voxels.shape
+    name, shape = sort.removeprefix("-"), cube.shape
 
     def places(rows: Indices) -> Indices:
         return np.asarray(np.ravel_multi_index(tuple(sources.runs[rows, :3].T), shape))

@@ -186,6 +186,11 @@ _SPECTRAL_UCDS = {
 }
 
 
+def is_image(cube: Cube) -> bool:
+    """Whether there is a single channel, so that fluxes are not integrated over its width."""
+    return cube.shape[0] == 1
+
+
 def is_physical(cube: Cube, physical: bool) -> bool:
     """Whether the survey columns are converted: `measure.physical`, and a unit per beam."""
     return physical and cube.per_beam
@@ -215,7 +220,7 @@ def column_unit(name: str, cube: Cube, physical: bool = True) -> str:
         return cube.unit
     if unit is Unit.INTEGRATED:
         return integrated_unit(cube)
-    return unit.value
+    return str(unit.value)
 
 
 def integrated_unit(cube: Cube) -> str:
@@ -225,7 +230,7 @@ def integrated_unit(cube: Cube) -> str:
     brightness = cube.unit
     if cube.per_beam and cube.beam is not None:
         brightness = re.sub(r"\s*(/\s*beam|beam-1)", "", brightness).strip()
-    if not (cube.has_spectral_axis and cube.coordinates.has_spectral):
+    if is_image(cube) or not cube.coordinates.has_spectral:
         return brightness
     # "Jy/beam Hz" would be read as Jy / (beam Hz), so the divisors of both go last.
     above, *below = brightness.split("/")

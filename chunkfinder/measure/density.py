@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from chunkfinder.detect.scans import Indices
+from chunkfinder.engine.blocks import triple
 from chunkfinder.engine.jit import kernel
 from chunkfinder.measure.patch import Reals
 from chunkfinder.measure.tree import Tree
@@ -86,7 +87,8 @@ def _visit(values: Reals, corner: Reals, points: Reals, spread: bool) -> Reals:
     # Neighbours share most of their windows, which then stay in the processor's cache.
     order = np.argsort(np.ravel_multi_index(tuple(firsts.T), values.shape), kind="stable")
     sums, weights = np.zeros(len(points)), np.zeros((GRID_DIMENSIONS + 1, _WINDOW))
-    _visit_windows(values.reshape(-1), *values.shape, cells, firsts, order, spread, weights, sums)
+    shape = triple(values.shape)
+    _visit_windows(values.reshape(-1), *shape, cells, firsts, order, spread, weights, sums)
     return np.asarray(sums * (_SPACING * math.sqrt(2 / math.pi)) ** len(corner))
 
 

@@ -29,6 +29,7 @@ from chunkfinder.engine.records import fingerprint
 from chunkfinder.measure import patch as patches
 from chunkfinder.measure.patch import (
     Boxes,
+    Labels,
     Layout,
     Patch,
     Reals,
@@ -198,7 +199,7 @@ def run_recipe(
     key = fingerprint(key, index.key, boxes.sign, patches.TILE)
     columns: Columns = {}
 
-    def store(rows: Indices, found: Columns) -> None:
+    def store(rows: Indices | Labels, found: Columns) -> None:
         for name, values in found.items():
             if name not in columns:
                 columns[name] = np.empty((boxes.size, *values.shape[1:]), values.dtype)

@@ -56,7 +56,7 @@ def _ticks(value: Degrees, decimals: int, carry_early: bool) -> NDArray[np.int64
     if carry_early:
         minutes, rest = np.divmod(exact, minute)
         ticks = np.where(rest > minute - 1 + 2e-7, (minutes + 1) * minute, ticks)
-    return ticks.astype(np.int64)
+    return np.asarray(ticks, np.int64)
 
 
 def _fields(

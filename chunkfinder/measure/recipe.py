@@ -56,7 +56,7 @@ class Measurement:
         average = totals.sums[:, t.PLAIN_AT : t.PLAIN_AT + 3] / found["n_voxels"][:, None]
         centroid, lost = _centroid(totals, t.FLUX_AT, t.FLUX, average)
         peak = _places(totals.peaks[:, t.VOXEL_PEAK], shape)
-        positions = {"average": average, "centroid": centroid, "peak": peak}
+        positions: Columns = {"average": average, "centroid": centroid, "peak": peak}
         half = totals.peaks[:, t.MAP_PEAK, 0] / 2
         selections = [Selection(positions[self.centre][:, 1:], level=half)]
         if self.survey:
@@ -131,7 +131,7 @@ def _longest_runs(occupied: np.ndarray, owner: Indices) -> Indices:
 def _centroid(totals: Partial, moments: int, flux: int, average: Reals) -> tuple[Reals, np.ndarray]:
     """A centroid, and where there is none, so that it is the average position instead."""
     centroid = totals.sums[:, moments : moments + 3] / totals.sums[:, flux, None]
-    lost = ~np.isfinite(centroid).all(axis=1)
+    lost = np.asarray(~np.isfinite(centroid).all(axis=1))
     return np.where(lost[:, None], average, centroid), lost
 
 

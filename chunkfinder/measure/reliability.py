@@ -26,6 +26,7 @@ BYTES_PER_CANDIDATE = 320  # that the driver holds while screening, beside the r
 ACCURACY = 1e-4  # of the reliability of a source that is kept
 _EXACT_PAIRS = 1 << 24  # up to this many, exact sums cost little
 _TIGHT = 1e-5
+_GRID_TOLERANCES: tuple[float, ...] = (_TIGHT, 0.0)
 _TREE_TOLERANCES = (0.5, 0.1, 1e-3, _TIGHT, 0.0)
 _TREE_TASKS = 16
 TREE_SAMPLE = 5000  # the most negatives at which the tree judges a scale
@@ -75,7 +76,7 @@ def judge(
 
     def evaluate(function: Callable[..., Reals], at: Reals, *options: float) -> Reals:
         # Most of the cost of a grid is in making it, which each task would do again.
-        tolerances, tasks = ((_TIGHT, 0.0), 1) if gridded else (_TREE_TOLERANCES, _TREE_TASKS)
+        tolerances, tasks = (_GRID_TOLERANCES, 1) if gridded else (_TREE_TOLERANCES, _TREE_TASKS)
         if len(at) * count <= _EXACT_PAIRS:
             tolerances, tasks = (0.0,), 1
         task = partial(function, path, tolerances, *options)

@@ -60,8 +60,8 @@ def screen(
                 f"{cube.name} has too few. Set both to none."
             )
         noise = np.nan
-    total, negative = found["sum"] / noise, found["sum"] < 0
-    snr = np.abs(total) / np.sqrt(voxels * _beam_areas(boxes, cube))
+    total, negative = found["sum"] / noise, (found["sum"] < 0) & _finds_both_signs(settings)
+    snr = np.where(negative, -total, total) / np.sqrt(voxels * _beam_areas(boxes, cube))
     columns: Columns = {}
     if settings.measure.survey_columns:
         columns = {name: found[name] for name in ("skewness", "kurtosis")}
@@ -99,11 +99,14 @@ def plan_screen(prepared: Prepared, cube: Cube, settings: Settings, budget: Budg
     return stages
 
 
+def _finds_both_signs(settings: Settings) -> bool:
+    clips = isinstance(settings.filter, SmoothAndClipSettings)
+    return bool(clips or settings.input.mask or settings.reliability)
+
+
 def _needs_voxels(settings: Settings) -> bool:
-    return bool(
-        isinstance(settings.filter, SmoothAndClipSettings)
-        or settings.input.mask
-        or settings.reliability
+    return (
+        _finds_both_signs(settings)
         or settings.reject.min_snr is not None
         or settings.measure.survey_columns
     )
@@ -207,14 +210,14 @@ def _hold_positions(
 ) -> NDArray[np.bool_]:
     """Which tested boxes hold one of `reliability.positions` within their pixel centres."""
     x, y = _ignored_pixels(cube, settings)
-    _, height, width = cube.voxels.shape
+    _, height, width = cube.shape
     inside = (x >= 0) & (x <= width - 1) & (y >= 0) & (y <= height - 1)
     held = np.zeros(boxes.size, bool)
     if not inside.any():
         return held
     # In half pixels, a position is even if on a pixel's centre and odd if between two.
-    x, y = ((np.floor(v[inside]) + np.ceil(v[inside])).astype(np.int64) for v in (x, y))
-    places = np.sort(y * 2 * width + x)
+    across, up = ((np.floor(v[inside]) + np.ceil(v[inside])).astype(np.int64) for v in (x, y))
+    places = np.sort(up * 2 * width + across)
     rows = np.flatnonzero(tested)
     low, high = (2 * corner[rows].astype(np.int64) for corner in (boxes.start, boxes.stop - 1))
     while len(rows):

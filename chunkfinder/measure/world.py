@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from chunkfinder.cube.cube import Cube
 from chunkfinder.measure import names
+from chunkfinder.measure.columns import is_image
 from chunkfinder.measure.flags import Flag, flags_where
 from chunkfinder.measure.patch import Boxes, Reals
 from chunkfinder.measure.recipe import Channels
@@ -17,9 +18,9 @@ _AT_A_TIME = 1 << 16  # wcslib's workspace is many times the size of the positio
 
 
 def channels_of(cube: Cube) -> Channels:
-    count = cube.voxels.shape[0]
+    count = cube.shape[0]
     widths = np.ones(count)
-    if cube.has_spectral_axis:
+    if not is_image(cube):
         values = cube.coordinates.spectral(np.arange(count + 1.0))
         widths[0] = abs(values[1] - values[0])
         widths[1:] = np.abs(values[2:] - values[:-2]) / 2
@@ -53,7 +54,7 @@ def _distance(cube: Cube, low: np.ndarray, high: np.ndarray) -> Reals:
 
 def add_bounds(columns: Columns, boxes: Boxes, cube: Cube) -> None:
     """The bounding box, and the flags that follow from it."""
-    shape = cube.voxels.shape
+    shape = cube.shape
     for number, axis in enumerate("zyx"):
         columns[f"{axis}_min"] = boxes.start[:, number]
         columns[f"{axis}_max"] = boxes.stop[:, number] - 1
@@ -92,7 +93,7 @@ def add_world(columns: Columns, cube: Cube) -> None:
 def add_errors(columns: Columns, cube: Cube, noise: float) -> None:
     """The errors of the fluxes, given the noise of one voxel."""
     z = columns["z"]
-    step = _distance(cube, z, z + 1) if cube.has_spectral_axis else 1.0
+    step = 1.0 if is_image(cube) else _distance(cube, z, z + 1)
     columns["flux_total_error"] = noise * np.sqrt(columns["n_voxels"])
     columns["flux_total_error_beam"] = noise * columns.pop("noise_total_beam")
     columns["flux_integrated_error"] = noise * step * columns.pop("noise_integrated")
@@ -112,8 +113,7 @@ def add_survey(columns: Columns, boxes: Boxes, cube: Cube, physical: bool) -> No
         columns["flux_sum"] = columns["flux_total"].copy()
         columns["flux_sum_error"] = noise * np.sqrt(count)
         return
-    spectral = cube.has_spectral_axis and cube.coordinates.has_spectral
-    step = abs(cube.coordinates.cdelt[2]) if spectral else 1.0
+    step = 1.0 if is_image(cube) else abs(cube.coordinates.cdelt[2])
     columns["flux_sum"] = flux_in_beams * step
     columns["flux_sum_error"] = noise * np.sqrt(beams) * step
     for name in ("w20_masked", "w50_masked", "wm50"):

@@ -98,11 +98,12 @@ def test_fluxes_that_cannot_be_divided_by_a_beam_say_so(row, cards, unit):
     assert np.isnan(found["flux_total_error_beam"]) == ("BMAJ" in cards)
 
 
-def test_an_image_has_no_spectral_extent(row):
+@pytest.mark.parametrize(("plane", "spectral"), [(10, 0), (slice(10, 11), 1.41e9)])
+def test_an_image_has_no_spectral_extent(row, plane, spectral):
     data, labels = galaxy()
-    found = row(data[10], labels[10:11])
+    found = row(data[plane], labels[10:11])
     assert found["flux_integrated"] == pytest.approx(found["flux_total"] / BEAM_AREA)
-    assert (found["spectral"], found["w50"], found["flags"]) == (0, 0, 0)
+    assert (found["spectral"], found["w50"], found["flags"]) == (spectral, 0, 0)
     assert found["units"]["flux_integrated"] == "Jy"
 
 

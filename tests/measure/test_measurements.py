@@ -19,6 +19,7 @@ from chunkfinder.measure.flags import Flag
 SURVEY_IN_PIXELS = {
     "measure": {"survey_columns": True, "physical": False, "sort": "-snr_peak"},
     "reject": {"negative": False},
+    "filter": {"method": "smooth_and_clip"},
 }
 
 
@@ -32,6 +33,12 @@ def field(seed, shape=(24, 15, 19)):
     labels = ndimage.label(np.abs(smooth) > 1.6 * smooth.std(), np.ones((3, 3, 3)))[0]
     labels[np.isnan(data) | (rng.random(shape) < 0.1) | (rng.random((shape[0], 1, 1)) < 0.1)] = 0
     return data.astype(np.float32), labels
+
+
+def skip_the_noise_sample(monkeypatch):
+    """It is slow in tiny blocks, has its own need of memory, and is tested on its own."""
+    for module in ("screen", "catalogue"):
+        monkeypatch.setattr(f"chunkfinder.measure.{module}.sampled_noise", lambda *_: 1.0)
 
 
 def expected_flags(data, mask):
@@ -70,7 +77,7 @@ def test_columns_follow_their_definitions(make_engine, monkeypatch, seed, tile):
         expected = reference.standard(sign * data, mask)
         expected |= reference.survey(sign * data, mask, painted > 0)
         expected["snr_peak"] = (expected["flux_peak"] - sign * MIDDLE) / SPREAD
-        expected["flux_total_error"] = SPREAD * np.sqrt(mask.sum())
+        expected["flux_total_error"] = noise * np.sqrt(mask.sum())
         for name in ("flux_total", "flux_peak", "flux_sum"):
             expected[name] *= sign
         expected |= {"flux_min": values.min(), "flux_max": values.max()}
@@ -93,8 +100,7 @@ def test_blocks_change_no_bit(make_engine, monkeypatch, block, workers, tile):
     monkeypatch.setattr(patch, "TILE", tile)
     data, labels = field(4, (12, 13, 14))
     options = {"cube": cube_of(data), **SURVEY_IN_PIXELS}
-    # The noise sample would be slow in such blocks, and is tested on its own.
-    monkeypatch.setattr("chunkfinder.measure.screen.sampled_noise", lambda *_: 1.0)
+    skip_the_noise_sample(monkeypatch)
     cut, _ = catalogue(make_engine(block, workers=workers), data, labels, **options)
     whole, _ = catalogue(make_engine(), data, labels, **options)
     for name, values in whole.columns.items():
@@ -138,7 +144,7 @@ def test_a_walk_reads_on_to_distant_line_edges(make_engine):
 def test_a_source_whose_map_exceeds_the_memory_is_measured_within_it(make_engine, monkeypatch):
     monkeypatch.setattr(patch, "TILE", 128)
     monkeypatch.setattr("chunkfinder.measure.gather.READ_BYTES", 1 << 16)
-    monkeypatch.setattr("chunkfinder.measure.screen.sampled_noise", lambda *_: 1.0)
+    skip_the_noise_sample(monkeypatch)
     data = np.random.default_rng(0).normal(1, 1, (1, 768, 768)).astype(np.float32)
     labels = np.ones(data.shape, np.int8)
     labels[:, 1::9] = 0

@@ -114,3 +114,9 @@ def test_what_screening_cannot_do_is_refused(make_engine, field, tmp_path):
     prepared = Prepared(Planned(data.shape), Planned(data.shape))
     with pytest.raises(InputError, match="no celestial WCS"):
         plan_screen(prepared, cube_of(data, NO_WCS), settings, make_engine().budget)
+
+
+def test_survey_columns_drop_nothing_from_a_one_sided_search(make_engine, field):
+    data, labels, *_ = field
+    result, _ = catalogue(make_engine(), data, labels, measure={"survey_columns": True})
+    assert result.sources.size == labels.max()

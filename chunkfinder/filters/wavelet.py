@@ -22,7 +22,7 @@ _T = TypeVar("_T")
 _NAME = "wavelet"
 _AXES: dict[int, Axes] = {1: WHOLE_SPECTRA, 2: WHOLE_PLANES, 3: (True, True, True)}
 # Spectra are turned into rows this many voxels at a time, so that they stay in the cache.
-_BATCH_VOXELS = 1 << 16
+_BATCH_VOXELS = 1 << 15
 # One task has one core and no checkpoint, so a larger array goes through scratch even if it fits.
 _LARGEST_IN_MEMORY = 1 << 29
 
@@ -46,9 +46,10 @@ class Reconstructed(Spanning):
             spectra = values.reshape(len(values), -1)
             step = max(_BATCH_VOXELS // len(values), 1)
             for first in range(0, spectra.shape[1], step):
-                rows = spectra[:, first : first + step].T.copy()
+                # Transposing only the compact copy spares the cache a block's long strides.
+                rows = spectra[:, first : first + step].copy().T.copy()
                 self.replace(rows[:, None, None])
-                spectra[:, first : first + step] = rows.T
+                spectra[:, first : first + step] = rows.T.copy()
         else:
             self.replace(values[:, None] if self.axes == WHOLE_PLANES else values[None])
         return values
@@ -60,7 +61,7 @@ class Reconstructed(Spanning):
 
     def workspace(self, block: Shape) -> int:
         sides = _sides(block, self.axes)
-        batches = 8 * max(_BATCH_VOXELS, block[0]) if self.axes == WHOLE_SPECTRA else 0
+        batches = 12 * max(_BATCH_VOXELS, block[0]) if self.axes == WHOLE_SPECTRA else 0
         return atrous.workspace(sides) + batches + (1 << 16)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from chunkfinder.config.settings import Settings
@@ -20,6 +21,7 @@ from chunkfinder.detect.search import plan_search, search
 from chunkfinder.engine.budget import Budget, Stage
 from chunkfinder.engine.engine import Engine
 from chunkfinder.filters.products import Filtered, Prepared
+from chunkfinder.statistics.sieve import Sieve
 from chunkfinder.statistics.threshold import Statistics
 
 
@@ -32,36 +34,55 @@ def detect(
     engine: Engine,
 ) -> Sources:
     """Growth is the search itself at the lower threshold, keeping the objects that hold a seed."""
-
-    def marks(seed: float, faint: float = math.inf) -> Marks:
-        cut = Cut(seed, faint, _centre(statistics, settings))
-        above = ThresholdMarks(filtered.volume, cut, cube.flagged, statistics.sieve)
-        return _amended(above, prepared, filtered, cube, settings, engine)
-
-    growth = math.inf if statistics.growth_threshold is None else statistics.growth_threshold
-    first, second = _mergers(cube, settings)
+    cut, (first, second) = cut_of(statistics, settings), _mergers(cube, settings)
+    marks = partial(marks_of, prepared, filtered, cube, settings, engine, sieve=statistics.sieve)
     if second is None:
-        return search(marks(statistics.threshold, growth), first, engine, "search")
-    survivors = search(marks(statistics.threshold), first, engine, "search")
+        return search(marks(cut), first, engine, "search")
+    survivors = search(marks(cut._replace(faint=math.inf)), first, engine, "search")
     seeds = RunIndex.save(survivors, cube.voxels.shape, engine.scratch)
     del survivors
-    faint = ThresholdMarks(
-        filtered.volume, Cut(growth, centre=_centre(statistics, settings)), cube.flagged
-    )
+    faint = ThresholdMarks(filtered.volume, cut._replace(seed=cut.faint), cube.flagged)
     return search(SeededMarks(faint, seeds), second, engine, "grow")
 
 
 def plan_detect(
     prepared: Prepared, filtered: Filtered, cube: Cube, settings: Settings, budget: Budget
 ) -> list[Stage]:
-    above = ThresholdMarks(filtered.volume, Cut(math.inf), cube.flagged)
     first, second = _mergers(cube, settings)
-    marks = _amended(above, prepared, filtered, cube, settings, None)
+    marks = marks_of(prepared, filtered, cube, settings)
     stages = [plan_search(marks, first, budget, "search")]
     if second is not None:
         seeds = RunIndex(Path(), cube.voxels.shape, "planned", 0)
-        stages.append(plan_search(SeededMarks(above, seeds), second, budget, "grow"))
+        stages.append(plan_search(SeededMarks(marks, seeds), second, budget, "grow"))
     return stages
+
+
+def cut_of(statistics: Statistics, settings: Settings) -> Cut:
+    """Reliability needs the negative detections, so with it the thresholds are mirrored."""
+    growth, centre = statistics.growth_threshold, None
+    if settings.reliability is not None:
+        centre = statistics.middle if settings.threshold.flux is None else 0.0
+    return Cut(statistics.threshold, math.inf if growth is None else growth, centre)
+
+
+def marks_of(
+    prepared: Prepared,
+    filtered: Filtered,
+    cube: Cube,
+    settings: Settings,
+    engine: Engine | None = None,
+    cut: Cut | None = None,
+    sieve: Sieve | None = None,
+) -> Marks:
+    """The detected voxels, before they are merged. A plan gives no engine and no cut."""
+    marks: Marks = ThresholdMarks(filtered.volume, cut or Cut(math.inf), cube.flagged, sieve)
+    if filtered.mask is not None:
+        marks = ThresholdMarks(filtered.mask, Cut(0.5), cube.flagged)
+    path, positive_only = settings.input.mask, settings.merge.positive_only
+    if path is None and not positive_only:
+        return marks
+    mask = None if path is None else open_companion(path, cube, engine)
+    return AmendedMarks(marks, prepared.searched, mask, positive_only, cube.flagged)
 
 
 def _mergers(cube: Cube, settings: Settings) -> tuple[Merger, Merger | None]:
@@ -73,27 +94,3 @@ def _mergers(cube: Cube, settings: Settings) -> tuple[Merger, Merger | None]:
         return Merger(replace(linker, close=linker.pieces), limits), Merger(linker, None)
     regrows = when == "before_growth" and settings.grow is not None
     return Merger(linker, limits), Merger(linker, None) if regrows else None
-
-
-def _centre(statistics: Statistics, settings: Settings) -> float | None:
-    """Reliability needs the negative detections, so the thresholds are mirrored about this."""
-    if settings.reliability is None:
-        return None
-    return 0.0 if settings.threshold.flux is not None else statistics.middle
-
-
-def _amended(
-    marks: Marks,
-    prepared: Prepared,
-    filtered: Filtered,
-    cube: Cube,
-    settings: Settings,
-    engine: Engine | None,
-) -> Marks:
-    if filtered.mask is not None:
-        marks = ThresholdMarks(filtered.mask, Cut(0.5), cube.flagged)
-    path, positive_only = settings.input.mask, settings.merge.positive_only
-    if path is None and not positive_only:
-        return marks
-    mask = None if path is None else open_companion(path, cube, engine)
-    return AmendedMarks(marks, prepared.searched, mask, positive_only, cube.flagged)

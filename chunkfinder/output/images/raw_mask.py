@@ -11,8 +11,8 @@ import numpy as np
 from chunkfinder.config.settings import Settings
 from chunkfinder.cube.cube import Cube
 from chunkfinder.cube.fits_writer import ImageFile
-from chunkfinder.cube.open import open_companion
-from chunkfinder.detect.marks import SEED, AmendedMarks, Cut, Marks, ThresholdMarks
+from chunkfinder.detect.marks import SEED, Marks
+from chunkfinder.detect.sources import cut_of, marks_of
 from chunkfinder.engine.blocks import Grid
 from chunkfinder.engine.budget import Budget, Stage
 from chunkfinder.engine.engine import Engine
@@ -25,33 +25,17 @@ from chunkfinder.output.images.resume import fill, resume_image
 def plan_raw_mask(
     prepared: Prepared, filtered: Filtered, cube: Cube, settings: Settings, budget: Budget
 ) -> list[Stage]:
-    return [_stage(_marks(prepared, filtered, Cut(math.inf), cube, settings, None), budget)]
+    return [_stage(marks_of(prepared, filtered, cube, settings), budget)]
 
 
 def write_raw_mask(findings: Findings, path: Path, engine: Engine, axes: Axes = "input") -> None:
-    settings, statistics, centre = findings.settings, findings.statistics, None
-    if settings.reliability is not None:
-        centre = statistics.middle if settings.threshold.flux is None else 0.0
-    cut = Cut(statistics.threshold, centre=centre)
-    marks = _marks(findings.prepared, findings.filtered, cut, findings.cube, settings, engine)
+    # SoFiA's raw mask comes before the linker drops the negative voxels.
+    merge = findings.settings.merge.model_copy(update={"positive_only": False})
+    settings = findings.settings.model_copy(update={"merge": merge})
+    cut = cut_of(findings.statistics, settings)
+    marks = marks_of(findings.prepared, findings.filtered, findings.cube, settings, engine, cut)
     image = resume_image(path, unitless_header(findings.cube, None, axes), np.uint8)
     fill(engine, _stage(marks, engine.budget), partial(_write, marks, image), [path])
-
-
-def _marks(
-    prepared: Prepared,
-    filtered: Filtered,
-    cut: Cut,
-    cube: Cube,
-    settings: Settings,
-    engine: Engine | None,
-) -> Marks:
-    volume, cut = (filtered.volume, cut) if filtered.mask is None else (filtered.mask, Cut(0.5))
-    marks = ThresholdMarks(volume, cut, cube.flagged)
-    if settings.input.mask is None:
-        return marks
-    given = open_companion(settings.input.mask, cube, engine)
-    return AmendedMarks(marks, prepared.searched, given, False, cube.flagged)
 
 
 def _stage(marks: Marks, budget: Budget) -> Stage:

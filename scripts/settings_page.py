@@ -6,7 +6,7 @@ from typing import Any, Literal, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
-from chunkfinder.config import positions, text, yaml_reader
+from chunkfinder.config import parameters, positions, text, yaml_reader
 from chunkfinder.config.section import Section, section_types
 from chunkfinder.config.settings import Settings
 from chunkfinder.config.template import yaml_value
@@ -72,6 +72,8 @@ The kind of file is told from its content. It gets that program's output files i
 `filter.discardNegative`, `filter.minSNR`, `output.marginCubeletsXY`, `output.marginCubeletsZ` |
 
 Every other parameter is honoured. Duchamp's plots are PDF, so a `.ps` name ends in `.pdf`.
+In the default names of reconstructions, `scaleMax 0` stays 0, where Duchamp puts the cube's
+largest scale.
 `True`, `yes` and `1` in a SoFiA file are read as true, with a warning, because SoFiA reads them
 as false.
 
@@ -92,6 +94,7 @@ inside comments.
 | A settings file | {text.MAX_SETTINGS_BYTES >> 20} MiB |
 | Values in a YAML file, with aliases counted in full | {yaml_reader.MAX_VALUES:,} |
 | Nesting in a YAML file | {yaml_reader.MAX_DEPTH} levels |
+| Parameters in a Duchamp or SoFiA file | {parameters.MAX_PARAMETERS} |
 | A list of positions | {positions.MAX_POSITIONS_BYTES >> 20} MiB |
 """
 

@@ -47,6 +47,7 @@ def prepare_demo(directory: Path, progress: Progress) -> Path:
             {
                 "input": {"path": cube, "spectral_type": "VOPT", "spectral_unit": "km/s"},
                 "filter": {"method": "hanning", "width": 5},
+                "threshold": {"snr": 6},
                 "grow": {"snr": 3},
                 "output": {"directory": directory / "results"},
             }

@@ -74,7 +74,7 @@ def summarise_plan(plan: Plan, settings: Settings) -> str:
             stage.name,
             ", ".join(map(str, stage.grid.block)),
             f"{len(stage.tasks):,}",
-            str(stage.concurrency),
+            str(min(stage.concurrency, len(stage.tasks))),
             format_bytes(stage.peak),
             f"{stage.passes:.3g}",
             *(format_bytes(n) if n else "-" for n in (stage.scratch_bytes, stage.output_bytes)),
@@ -83,7 +83,8 @@ def summarise_plan(plan: Plan, settings: Settings) -> str:
     ]
     peak = max((stage.peak for stage in stages), default=budget.overhead)
     scratch = format_bytes(sum(stage.scratch_bytes for stage in stages))
-    output = format_bytes(sum(stage.output_bytes for stage in stages))
+    written = sum(stage.output_bytes for stage in stages)
+    output = f"about {format_bytes(written)} in" if written else "in"
     size = format_bytes(4 * math.prod(plan.cube.voxels.shape))
     return "\n".join(
         [
@@ -95,7 +96,7 @@ def summarise_plan(plan: Plan, settings: Settings) -> str:
             f"Memory   at most {format_bytes(peak)} of the {format_bytes(budget.limit)} allowed",
             f"Reading  about {sum(stage.passes for stage in stages):.3g} times the cube",
             f"Scratch  at most {scratch} in {short_path(plan.scratch)}",
-            f"Output   about {output} in {short_path(settings.output.directory)}",
+            f"Output   {output} {short_path(settings.output.directory)}",
             f"Files    about {sum(stage.files for stage in stages):,}",
         ]
     )

@@ -69,6 +69,7 @@ _FILES = {
     "recon": ("flagOutputRecon", "fileOutputRecon"),
     "resid": ("flagOutputResid", "fileOutputResid"),
 }
+_LABELS = {"mask": "MASK", "moment_map": "MOM0", "moment_mask": "MOM0MASK", "baseline": "BASE"}
 _LOWER_NAMES = {name.lower() for name in (*DEFAULTS, *OLD_NAMES)}
 _NAMES_A_FILE = re.compile(r"file|Map$|^binaryCatalogue$", re.IGNORECASE)
 
@@ -265,14 +266,15 @@ class _Reader(Parameters):
 
     def _default_name(self, kind: str) -> str:
         """Duchamp's name for a FITS product: beside the input, and telling how it was made."""
-        label = {
-            "mask": "MASK", "moment_map": "MOM0", "moment_mask": "MOM0MASK", "baseline": "BASE",
-        }.get(kind) or self._filter_label(kind)  # fmt: skip
+        cropped = "sub." if self.on("flagSubsection") else ""
+        label = _LABELS.get(kind) or cropped + self._filter_label(kind)
         image = str(self.overrides.get("input.path") or self.text("imageFile") or "image")
         if "output.directory" in self.overrides:
             image = os.path.basename(image)
-        stem = re.sub(r"(\.(fits?|fts))?(\.gz|\.fz)?(\[\w+\])?/*$", "", image, flags=re.IGNORECASE)
-        return f"{stem}{'.sub' if self.on('flagSubsection') else ''}.{label}.fits"
+        stem = re.sub(
+            r"(\.(fits?|fts))?(\.gz|\.fz)?(\[\w+\])?$", "", image.rstrip("/"), flags=re.IGNORECASE
+        )
+        return f"{stem}.{label}.fits"
 
     def _filter_label(self, kind: str) -> str:
         def numbers(*names: str) -> str:

@@ -141,5 +141,5 @@ class BaselineSettings(Section):
     method: Literal["wavelet", "median"] = setting(
         "wavelet", "The largest wavelet scale, or a running median."
     )
-    width: PositiveLength = setting(51, "The running median's width in channels, raised to odd.")
+    width: Length = setting(51, "The running median's width in channels, raised to odd.", ge=2)
     kernel: WaveletKernel = setting("b3spline", "The wavelet's smoothing kernel.")

@@ -10,6 +10,8 @@ from chunkfinder.config.draft import Draft, nearest
 from chunkfinder.config.values import NUMBER
 from chunkfinder.errors import InputError, warn
 
+MAX_PARAMETERS = 500
+
 _QUOTED = re.compile(r"""(["'])(.*?)\1\s*(?:#.*)?""")
 
 
@@ -41,8 +43,13 @@ class Parameters:
         """Take in a file's lines. An unknown name is refused if `strict`, and else noted."""
         names = {name: name for name in self.defaults} | dict(other_names)
         by_lower = {name.lower(): meant for name, meant in names.items()}
-        for entry in entries:
+        for count, entry in enumerate(entries, 1):
             place = f"{self.path}, line {entry.line}"
+            if count > MAX_PARAMETERS:
+                raise InputError(
+                    f"{place}: the file passes the limit of {MAX_PARAMETERS} parameters. "
+                    "Give each one once."
+                )
             name = by_lower.get(entry.name.lower())
             if name is None:
                 fault = (

@@ -80,7 +80,9 @@ class WaveletSettings(Section):
     convergence: Positive = setting(
         0.005, "Stop when the residual's noise changes by no more than this fraction."
     )
-    max_iterations: Integer = setting(50, "Stop after this many passes, and warn.", ge=1, le=10_000)
+    max_iterations: Integer = setting(
+        1000, "Stop after this many passes, and warn.", ge=1, le=10_000
+    )
 
     @model_validator(mode="after")
     def _check_scales(self) -> Self:

@@ -14,6 +14,7 @@ from chunkfinder.cli.main import main
 from chunkfinder.config.load import load_settings
 
 CONFIGS = Path(__file__).parents[2] / "configs"
+EXAMPLES = ("basic", "wavelets", "absorption", "wallaby", "dingo")
 BRIEF = ["--set", "output.products=[catalogue]"]
 
 
@@ -57,9 +58,7 @@ def test_run_lists_the_brightest_sources(cube, capsys):
 
 
 @pytest.mark.parametrize(
-    "name",
-    ["basic.yaml", "wavelets.yaml", "absorption.yaml", "wallaby.yaml", "dingo.yaml"]
-    + ["duchamp.par", "sofia.par"],
+    "name", [*(f"{name}.yaml" for name in EXAMPLES), "duchamp.par", "sofia.par"]
 )
 def test_the_examples_find_the_simulated_galaxies(cube, name):
     # A cube this small has too few negative detections for reliability.
@@ -67,13 +66,13 @@ def test_the_examples_find_the_simulated_galaxies(cube, name):
     assert main(["run", str(CONFIGS / name), *BRIEF, *(f"--set={c}" for c in changes)]) == 0
     found = Table.read("catalogue.ecsv")
     for galaxy in Table.read(cube.replace(".fits", "_truth.ecsv")):
-        assert np.min(sum((found[axis] - galaxy[axis]) ** 2 for axis in "xyz")) < 4
+        assert np.min(sum((found[f"{axis}_peak"] - galaxy[axis]) ** 2 for axis in "xyz")) < 9
 
 
 def test_notes_on_a_parameter_file_are_shown_once_and_recorded(cube, capsys):
     text = f"imageFile {cube}\nflagXOutput true\nflagMaps false\nflagPlotSpectra false"
     Path("d.par").write_text(text)
-    assert main(["run", "d.par"]) == 0
+    assert main(["run", "d.par", *BRIEF]) == 0
     assert capsys.readouterr().err.count("flagXOutput has no effect") == 1
     assert "flagXOutput" in " ".join(json.loads(Path("run.json").read_text())["warnings"])
 

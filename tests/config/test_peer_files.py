@@ -1,5 +1,6 @@
 """Duchamp and SoFiA parameter files."""
 
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -60,6 +61,9 @@ def test_duchamp_s_file_names(load, tmp_path):
     files = load(text).output.duchamp.files
     assert files["mask"] == tmp_path / "d/m31.MASK.fits"
     assert files["recon"] == tmp_path / "d/m31.RECON-1-1-4-1-0-0.005.fits"
+    cropped = load(text + "flagSubsection 1\nscaleMax 3").output.duchamp.files
+    assert cropped["mask"] == files["mask"]
+    assert cropped["recon"].name == "m31.sub.RECON-1-1-4-1-3-0.005.fits"
     moved = load(text, "output.directory=out", "input.path=e/m33.fits").output.duchamp.files
     assert moved["mask"] == tmp_path / "out/m33.MASK.fits"
     assert moved["results"] == tmp_path / "out/duchamp-Results.txt"
@@ -112,6 +116,7 @@ def test_sofia_s_conventions(load):
         ("snrCut 3,5", "line 1: snrCut: threshold.snr must be a number"),
         ("snrCut", "line 1: snrCut: threshold.snr must be a number"),
         ("flagGrowth ture", "flagGrowth must be one of true, false"),
+        pytest.param("snrCut 3\n" * 501, "limit of 500 parameters", id="long"),
         ("usePrevious true", "usePrevious is not supported"),
         ("input.data = a\nscfind.treshold = 3", "line 2: .* nearest valid key is scfind.threshold"),
         ("input.data = a\nscfind.threshold 3", "line 2: .* 'key = value'"),
@@ -149,7 +154,7 @@ DUCHAMP_CONTEXTS = [
         "flagSmooth flagOutputSmooth flagSmoothExists",
         "flagATrous flagReconExists",
     )
-] + ["flagSmooth 1\nsmoothType spatial\nflagAdjacent 0"]
+] + ["flagSmooth 1\nsmoothType spatial\nflagAdjacent 0", "StatSec [1:5,*,*]"]
 SOFIA_CONTEXTS = [
     "\n".join(f"{group}.enable = true" for group in groups.split())
     for groups in ("contsub scaleNoise rippleFilter threshold reliability", "scfind")
@@ -162,6 +167,7 @@ SOFIA_CONTEXTS = [
     ids=["duchamp", "sofia"],
 )
 def test_no_parameter_is_dropped_silently(load, defaults, contexts, separator):
+    @cache
     def outcome(text):
         with collecting_warnings() as notes:
             try:

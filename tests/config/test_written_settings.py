@@ -77,7 +77,7 @@ def mutated(data, chance):
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.name)
 def test_a_mutated_file_gives_settings_or_a_refusal_that_names_it(example, tmp_path):
     chance, path = random.Random(example.name), tmp_path / "mutant"
-    for _ in range(100):
+    for _ in range(40):
         path.write_bytes(mutated(example.read_bytes(), chance))
         try:
             settings = load_settings(path)

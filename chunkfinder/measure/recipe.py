@@ -116,7 +116,7 @@ def _finite(values: Reals) -> Reals:
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def _by_axis(pattern: str, positions: Reals | Indices) -> Columns:
+def _by_axis(pattern: str, positions: np.ndarray) -> Columns:
     return {pattern.format(axis): positions[:, column] for column, axis in enumerate("zyx")}
 
 

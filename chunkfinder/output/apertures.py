@@ -36,6 +36,13 @@ def whole_axes(*volumes: Volume) -> Axes:
     return z, y, x
 
 
+def overlapping(
+    start: NDArray[np.integer], stop: NDArray[np.integer], box: Box
+) -> NDArray[np.bool_]:
+    """Which of the boxes with these corners, both (n, 3), share a voxel with `box`."""
+    return np.asarray(((start < box.stop) & (stop > box.start)).all(axis=1))
+
+
 def column_around(runs: Runs, box: Box) -> Box:
     """The part of a block, in all its channels, that just holds these footprint runs."""
     start = box.start[0], int(runs[:, Y].min()), int(runs[:, X].min())

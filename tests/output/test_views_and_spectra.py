@@ -81,6 +81,10 @@ def test_sources_that_are_not_read_keep_their_flux(findings, make_engine, monkey
     assert np.nansum(views.field.moment) == pytest.approx(total.sum(), rel=1e-5)
     assert portrait.moment.sum() == pytest.approx(total.max(), rel=1e-5)
     np.testing.assert_array_equal(portrait.peak, DATA[spectra_of(findings, portrait.row)[0]])
+    monkeypatch.undo()
+    partly = gather.gather_views(with_output(findings, max_plots=2), make_engine((5, 7, 7))).field
+    assert partly.estimated == 2
+    assert np.nansum(partly.moment) == pytest.approx(total.sum(), rel=1e-5)
     for_plots = with_output(findings, max_plots=1, products=["plots"])
     assert gather.gather_views(for_plots, make_engine()).field.estimated == 0
 

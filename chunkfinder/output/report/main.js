@@ -27,9 +27,11 @@ function showNotes() {
     "Scroll to zoom, drag to move, double-click to reset.",
     field.binning > 1 && `Each cell is the mean of ${field.binning} × ${field.binning} pixels.`,
     field.estimated && `The flux of ${grouped(field.estimated)} undrawn sources is spread evenly over their voxels.`);
+  for (const part of ["#scroller", "#filter", "#count"]) select(part).hidden = !total;
+  select("#table-note").classList.toggle("alone", !total);
   select("#table-note").textContent = !total ? "No sources were found." : sentences(
     "Click a heading to sort, and a row to see its source.",
-    portraits.size < total && `The ${grouped(portraits.size)} brightest are drawn (output.max_plots).`,
+    portraits.size < total && `Plots are of the brightest ${grouped(portraits.size)} (output.max_plots).`,
     rows < total && `This page lists the brightest ${grouped(rows)} of ${grouped(total)}; the catalogue file has all.`);
 }
 

@@ -19,7 +19,7 @@ function showSource(row) {
 }
 
 function sourceNote(portrait) {
-  if (!portrait) return `Only the ${grouped(portraits.size)} brightest sources are drawn. Raise output.max_plots to see more.`;
+  if (!portrait) return `This source is not among the brightest ${grouped(portraits.size)}, which are drawn. Raise output.max_plots to see more.`;
   if (!portrait.integrated) {
     return "This source is too large to read again for the report, so the map spreads its flux evenly over its " +
       "voxels and there is no integrated spectrum. Add plots to output.products to get both.";

@@ -14,15 +14,14 @@ from chunkfinder.detect.scans import LENGTH, Indices, X, Y, Z, ranges
 from chunkfinder.engine.blocks import Box, Grid, Shape, triple
 from chunkfinder.engine.budget import Budget, Stage
 from chunkfinder.engine.engine import Engine
-from chunkfinder.output.apertures import data_sign
+from chunkfinder.output.apertures import data_sign, overlapping
 from chunkfinder.output.findings import Findings
-from chunkfinder.output.footprints import PIECE, WORKSPACE
+from chunkfinder.output.footprints import PIECE
 from chunkfinder.output.views.axes import spectral_axis
 from chunkfinder.output.views.binning import Frame, Plane, spread_voxels
 
 MOST_CELLS = 768  # along each side
-_MAP_BYTES = 8 * (MOST_CELLS + 2) ** 2
-_HELD = 8 * _MAP_BYTES + WORKSPACE
+_PIECE_BYTES = 96 * PIECE  # to put a piece of runs or voxels into cells
 
 
 class Field(NamedTuple):
@@ -53,7 +52,8 @@ def map_field(findings: Findings, read: Indices | None, whole_plane: bool, engin
         means = measured.columns["flux_total"] / measured.columns["n_voxels"]
         means[read] = 0
         moment, estimated = spread_voxels(sources, frame, means, widths), sources.size - len(read)
-        index = RunIndex.save(sources.select(read), volume.shape, engine.scratch)
+        sources = sources.select(read)
+        index = RunIndex.save(sources, volume.shape, engine.scratch)
 
     def add(_: int, result: tuple[Box, Plane] | None) -> None:
         if result is not None:
@@ -61,7 +61,12 @@ def map_field(findings: Findings, read: Indices | None, whole_plane: bool, engin
 
     if index.run_count:
         stage = _moment_stage(volume, engine.budget, 1.0)
-        engine.run(stage, partial(_moment_of_blocks, volume, index, widths, frame), add)
+        batches = stage.batches
+        if read is not None:  # so few that most of a large cube holds none
+            start, stop = sources.bounds()
+            batches = [b for b in batches if overlapping(start, stop, b.box).any()]
+        task = partial(_moment_of_blocks, volume, index, widths, frame)
+        engine.run(stage, task, add, items=batches)
     pixels = np.where(channels > 0, frame.pixel_counts(), np.nan)
     return Field(
         frame,
@@ -72,10 +77,15 @@ def map_field(findings: Findings, read: Indices | None, whole_plane: bool, engin
     )
 
 
+def _map_bytes(volume: Volume) -> int:
+    ny, nx = Frame.around(Box.of(volume.shape), MOST_CELLS).shape
+    return 8 * ny * (nx + 2)
+
+
 def _moment_stage(volume: Volume, budget: Budget, passes: float) -> Stage:
     def need(block: Shape) -> int:
         runs = BYTES_PER_RUN * block[0] * block[1] * -(-block[2] // 2) + READ_BYTES
-        return volume.need(block) + runs + 96 * max(PIECE, block[2]) + _MAP_BYTES
+        return volume.need(block) + runs + _PIECE_BYTES + _map_bytes(volume)
 
     return budget.stage(
         "field map",
@@ -84,7 +94,7 @@ def _moment_stage(volume: Volume, budget: Budget, passes: float) -> Stage:
         whole=volume.whole,
         align=volume.align,
         voxels=1 << 20,
-        held=_HELD,
+        held=8 * _map_bytes(volume) + _PIECE_BYTES,
         passes=passes,
     )
 
@@ -118,11 +128,11 @@ def _backdrop_stage(volume: Volume, budget: Budget) -> Stage:
     return budget.stage(
         "field edges",
         (1, *volume.shape[1:]),
-        lambda block: volume.need(block) + 4 * voxel_bytes(block) + 4 * _MAP_BYTES,
+        lambda block: volume.need(block) + 4 * voxel_bytes(block) + 4 * _map_bytes(volume),
         whole=volume.whole,
         align=(1, *volume.align[1:]),
         voxels=1 << 20,
-        held=_HELD,
+        held=8 * _map_bytes(volume) + _PIECE_BYTES,
         passes=1 / volume.shape[0],
     )
 

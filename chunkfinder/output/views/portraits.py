@@ -64,7 +64,7 @@ def is_rescaled(settings: Settings) -> bool:
 
 def portrait_bytes(shape: Shape) -> int:
     """The most that one portrait holds while it is gathered."""
-    return 48 * shape[0] + 32 * (_MOST_CELLS + 1) ** 2
+    return 48 * shape[0] + 24 * math.prod(min(n, _MOST_CELLS + 1) for n in shape[1:])
 
 
 def plan_portraits(
@@ -209,7 +209,7 @@ def _reach(window: _Window) -> Box:
 
 
 def _touching(windows: list[_Window], reaches: Indices, box: Box) -> list[_Window]:
-    overlaps = ((reaches[:, 0] < box.stop) & (reaches[:, 1] > box.start)).all(axis=1)
+    overlaps = apertures.overlapping(reaches[:, 0], reaches[:, 1], box)
     return [windows[n] for n in np.flatnonzero(overlaps)]
 
 

@@ -40,7 +40,7 @@ grow: {{snr: 3}}
 | Give a list | `[0, 3, 7]`, or `0, 3, 7` |
 | Give a path | From the YAML file's directory. `~` is the home directory. |
 
-A misspelt or repeated key is refused, with its line.
+In YAML, a misspelt or repeated key is refused, with its line.
 
 ## Changing settings for one run
 
@@ -67,7 +67,7 @@ The kind of file is told from its content. It gets that program's output files i
 `parameter.enable` |
 | Refused | `usePrevious true` | `dilation.enable = true`, `reliability.fmin` |
 | An unknown name | Refused | Refused; noted if `pipeline.pedantic = false` |
-| A name given two values | Refused | Refused |
+| A repeated name | Noted; the last value counts | The same |
 | Also accepted | `flagBlankPix`, `beamSize`, units on `threshold` | `background.*`, \
 `filter.discardNegative`, `filter.minSNR`, `output.marginCubeletsXY`, `output.marginCubeletsZ` |
 

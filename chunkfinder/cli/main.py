@@ -218,6 +218,39 @@ def simulate(
 
 
 @app.command()
+def evaluate(
+    source: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="[CONFIG|CUBE]", help="As for run. If no cube is named, cubes are simulated."
+        ),
+    ] = None,
+    realisations: Annotated[int, _option("N", "The number of searches.")] = 10,
+    sources: Annotated[int, _option("N", "The galaxies injected for each search.")] = 50,
+    peak: Annotated[str, _option("LOW,HIGH", "Their peaks, in units of the noise.")] = "1,10",
+    width: Annotated[str, _option("LOW,HIGH", "Their lines' FWHM, in channels.")] = "5,15",
+    size: Annotated[str, _option("LOW,HIGH", "Their FWHM before the beam, in pixels.")] = "0,5",
+    shape: Annotated[
+        str | None, _option("Z,Y,X", "The size of simulated cubes.  [default: 256,128,128]")
+    ] = None,
+    seed: Annotated[int, _option("N", "The same seed gives the same galaxies and noise.")] = 0,
+    overrides: Overrides = None,
+    quiet: Quiet = False,
+) -> None:
+    """Measure the completeness, reliability and bias of a search.
+
+    Galaxies are injected as the cube is read; its file is not changed. The results go in
+    evaluation/, inside output.directory.
+    """
+    with resumable():
+        from chunkfinder.cli.evaluate import run_evaluation
+
+        options = {"realisations": realisations, "sources": sources, "shape": shape, "seed": seed}
+        ranges = {"peak": peak, "width": width, "size": size}
+        run_evaluation(source, options | ranges, overrides or [], choose_progress(quiet))
+
+
+@app.command()
 def demo(
     directory: Annotated[Path, typer.Argument(help="Where to work.")] = Path("chunkfinder-demo"),
     overrides: Overrides = None,

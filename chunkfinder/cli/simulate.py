@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
+from typing import TypeVar
 
 from pydantic import ValidationError
 
@@ -16,10 +17,13 @@ from chunkfinder.engine.progress import Progress
 from chunkfinder.errors import InputError
 
 
-def check_simulation(options: Mapping[str, object]) -> Simulation:
+_Kind = TypeVar("_Kind", bound=Simulation)
+
+
+def check_options(kind: type[_Kind], options: Mapping[str, object]) -> _Kind:
     """The simulation that a command's options describe."""
     try:
-        return Simulation.model_validate(options)
+        return kind.model_validate(options)
     except ValidationError as error:
         fault = error.errors()[0]
         name = str(fault["loc"][0])
@@ -30,7 +34,7 @@ def make_cube(
     path: Path, options: Mapping[str, object], overrides: list[str], progress: Progress
 ) -> None:
     """Simulate a cube as a command's options describe it."""
-    simulation = check_simulation(options)
+    simulation = check_options(Simulation, options)
     for override in overrides:
         if not override.startswith("compute"):
             raise InputError(f"--set {override}: a simulation takes only compute settings.")

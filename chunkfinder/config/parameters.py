@@ -60,13 +60,13 @@ class Parameters:
                 if strict:
                     raise InputError(fault)
                 warn(fault)
-            elif name not in self.given:
-                self.given[name] = entry
-            else:
-                fault = f"{place}: {entry.name} is repeated from line {self.given[name].line}"
-                if entry.value != self.given[name].value:
-                    raise InputError(f"{fault}, with another value. Keep one of them.")
-                warn(f"{fault}.")
+                continue
+            if name in self.given:
+                warn(
+                    f"{place}: {entry.name} is repeated from line {self.given[name].line}. "
+                    f"The last value counts, as in {self.program}."
+                )
+            self.given[name] = entry
 
     def text(self, name: str) -> str:
         return self.given[name].value if name in self.given else self.defaults[name]

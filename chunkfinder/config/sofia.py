@@ -67,7 +67,7 @@ def read_sofia(path: Path, text: str, overrides: Mapping[str, Any]) -> Draft:
     entries = list(_entries(path, text))
     pedantic = [entry.value for entry in entries if entry.name.lower() == "pipeline.pedantic"]
     reader = _Reader(path, "SoFiA", DEFAULTS | OTHER_VERSIONS)
-    reader.read(entries, OTHER_NAMES, all(_SWITCH.get(text.lower(), True) for text in pedantic))
+    reader.read(entries, OTHER_NAMES, not pedantic or _SWITCH.get(pedantic[-1].lower(), True))
     reader.translate(str(overrides.get("input.path") or reader.text("input.data")))
     return reader.draft
 

@@ -20,7 +20,7 @@ from chunkfinder.cube.simulate_noise import Noise
 from chunkfinder.cube.volume import Volume, voxel_bytes
 from chunkfinder.engine import records
 from chunkfinder.engine.blocks import Grid, Shape
-from chunkfinder.engine.budget import Budget, Stage
+from chunkfinder.engine.budget import Budget, Stage, format_bytes
 from chunkfinder.engine.engine import Engine
 from chunkfinder.engine.progress import Progress
 from chunkfinder.engine.session import check_disk, open_engine, plan_budget, take_mpi_role
@@ -34,7 +34,7 @@ _HI_FREQUENCY = 1420405751.768
 _PIXEL, _WIDEST_FIELD = 6 / 3600, 30.0
 _CHANNEL, _WIDEST_BAND = 1e6 / 54, 400e6
 # The galaxies, their models and the truth table, while it is written.
-_BYTES_PER_GALAXY = 1200
+_BYTES_PER_GALAXY = 600
 
 
 def truth_path(cube: Path) -> Path:
@@ -110,17 +110,24 @@ def write_simulation(
     path = path.absolute()
     _refuse_to_overwrite(path)
     held = _BYTES_PER_GALAXY * simulation.sources
-    # Refused here if the galaxies themselves would not fit.
-    _plan(Noise(simulation.shape, 0, simulation.beam), plan_budget(compute), held)
-    volume, galaxies = simulated(simulation)
     # Beside the cube, whatever compute.scratch says, so that finishing is a rename.
     scratch = path.with_name(f".{path.name}.part")
+    # Planned first without the galaxies, which may themselves be too many for the memory.
+    stage = _plan(Noise(simulation.shape, 0, simulation.beam), plan_budget(compute), held)
+    try:
+        check_disk([stage], scratch, scratch)
+    except InputError:
+        raise InputError(
+            f"{path} would take {format_bytes(stage.scratch_bytes)}, more than its disk has free. "
+            "Choose a smaller shape or another disk."
+        ) from None
+    volume, galaxies = simulated(simulation)
     with open_engine(compute, scratch, str(path), [], progress) as engine:
         stage = _plan(volume, engine.budget, held)
         image = _partial_image(engine, stage, volume.key, simulation)
         engine.run(stage, partial(_write_blocks, volume, image), lambda *_: None, key=volume.key)
         truth = image.path.with_name("truth.ecsv")
-        truth_table(galaxies, simulation).write(truth, overwrite=True)
+        _write_truth(truth, truth_table(galaxies, simulation))
         _refuse_to_overwrite(path)
         truth.rename(truth_path(path))
         image.path.rename(path)
@@ -155,7 +162,6 @@ def _partial_image(engine: Engine, stage: Stage, key: str, simulation: Simulatio
     folder = engine.scratch.folder(stage.name, key)
     path = folder / "cube.fits"
     if not path.exists():
-        check_disk([stage], engine.scratch.root, engine.scratch.root)
         engine.scratch.free(folder)
         engine.scratch.folder(stage.name, key)
     header = simulated_header(simulation.shape, simulation.beam)
@@ -170,3 +176,10 @@ def _partial_image(engine: Engine, stage: Stage, key: str, simulation: Simulatio
 def _write_blocks(volume: Volume, image: ImageFile, blocks: Grid) -> None:
     for box in blocks:
         image.write(box, volume.read(box))
+
+
+def _write_truth(path: Path, table: Table) -> None:
+    """astropy writes only the header, as it would hold every value as text at once."""
+    table[:0].write(path, overwrite=True)
+    with path.open("a") as file:
+        np.savetxt(file, table.as_array(), "%.12g")

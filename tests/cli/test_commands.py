@@ -112,6 +112,7 @@ def test_the_demo_runs_twice(capsys):
         (["run", "empty", "--set", "grow.snrr=\x1b[2J"], "grow.snrr=\\x1b[2J"),
         (["run"], "Missing argument"),
         (["simulate", "a.fits", "--shape", "5,5"], "--shape must be three sizes"),
+        (["simulate", "a.fits", "--shape", "999999,999999,9999"], "more than its disk has free"),
         (["simulate", "a.fits", "--beam", "nan"], "--beam must be"),
         (["simulate", "a.fits", "--peak", "9,3"], "--peak must give its lower end first"),
         (["simulate", "a.fits", "--set", "grow.snr=3"], "only compute settings"),

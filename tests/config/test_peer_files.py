@@ -52,6 +52,7 @@ def test_an_untidy_duchamp_file(load, tmp_path):
 def test_duchamp_s_precedence(load):
     settings = load("flagSmooth 1\nflagATrous 1\nflagFDR 1\nthreshold 2\nflagGrowth 1")
     assert (settings.filter.method, settings.threshold.flux, settings.grow) == ("wavelet", 2, None)
+    assert load("snrCut 3\nsnrCut 4").threshold.snr == 4
     assert load("flagRejectBeforeMerge 1").reject.when == "before_growth"
     assert load("flagRejectBeforeMerge 1\nflagTwoStageMerging 0").reject.when == "before_merging"
 
@@ -112,7 +113,6 @@ def test_sofia_s_conventions(load):
     ("text", "message"),
     [
         ("imageFile a.fits\nsnrCutt 3", "line 2: 'snrCutt' .* nearest valid key is snrCut"),
-        ("snrCut 3\n\nSNRCUT 4", "line 3: SNRCUT is repeated from line 1"),
         ("snrCut 3,5", "line 1: snrCut: threshold.snr must be a number"),
         ("snrCut", "line 1: snrCut: threshold.snr must be a number"),
         ("flagGrowth ture", "flagGrowth must be one of true, false"),
@@ -135,7 +135,7 @@ def test_a_fault_is_named(load, text, message):
     [
         ("pipeline.pedantic = false\nscfind.treshold = 3", "'scfind.treshold' is not a SoFiA"),
         ("input.invert = True", "SoFiA would take it as false"),
-        ("snrCut 3\nsnrCut 3", "repeated from line 1"),
+        ("snrCut 3\n\nSNRCUT 4", "line 3: SNRCUT is repeated from line 1"),
         ("subsection [1:5,*,*]", "unless flagSubsection"),
     ],
 )

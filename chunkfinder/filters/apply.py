@@ -5,8 +5,6 @@ Each filter is imported only when it is used, since loading its kernels takes ti
 
 from __future__ import annotations
 
-import numpy as np
-
 from chunkfinder.config.search_settings import (
     GaussianSettings,
     HanningSettings,
@@ -17,12 +15,13 @@ from chunkfinder.config.settings import Settings
 from chunkfinder.cube.cube import Cube
 from chunkfinder.cube.open import open_companion
 from chunkfinder.cube.store import keep, plan_keep
-from chunkfinder.cube.volume import Derived, Volume, Voxels, voxel_bytes
+from chunkfinder.cube.volume import Volume
 from chunkfinder.engine.blocks import Box, Shape
 from chunkfinder.engine.budget import Budget, Stage
 from chunkfinder.engine.engine import Engine
 from chunkfinder.errors import warn
 from chunkfinder.filters.products import Filtered, Prepared
+from chunkfinder.filters.saved import as_searched
 from chunkfinder.filters.trimming import Cropped, Embedded, occupied_box, plan_trim
 from chunkfinder.filters.views import Difference
 
@@ -40,7 +39,9 @@ def apply_filter(prepared: Prepared, cube: Cube, settings: Settings, engine: Eng
 
         return smooth_and_clip(prepared, cube, settings, engine)
     if settings.input.filtered is not None:
-        saved = _Saved(open_companion(settings.input.filtered, cube, engine), data, settings)
+        saved = as_searched(
+            open_companion(settings.input.filtered, cube, engine), prepared, settings
+        )
         return _filtered(
             data, keep(saved, engine, _SAVED) if settings.input.convert else saved, method
         )
@@ -78,7 +79,7 @@ def plan_filter(
         return plan_keep(volume, budget, name) if settings.input.convert else ([], volume)
 
     if settings.input.filtered is not None:
-        saved = _Saved(open_companion(settings.input.filtered, cube), data, settings)
+        saved = as_searched(open_companion(settings.input.filtered, cube), prepared, settings)
         stages, volume = kept(saved, _SAVED)
         return stages, _filtered(data, volume, method)
     if _missing_axis(method, data.shape):
@@ -93,22 +94,6 @@ def plan_filter(
         stages.insert(0, plan_trim(data, budget))
         volume = Embedded(volume, Box.of(data.shape), data.shape)
     return stages, _filtered(data, volume, method)
-
-
-class _Saved(Derived):
-    """A filtered cube from an earlier run, in the sign of the search and with the data's blanks."""
-
-    def __init__(self, source: Volume, data: Volume, settings: Settings) -> None:
-        self.data, self.negate = data, settings.input.negate
-        super().__init__(source, "saved filter", data.key, self.negate)
-
-    def read(self, box: Box) -> Voxels:
-        values = self.source.read(box)
-        values[np.isnan(self.data.read(box))] = np.nan
-        return np.negative(values, out=values) if self.negate else values
-
-    def need(self, block: Shape) -> int:
-        return max(self.source.need(block), voxel_bytes(block) * 5 // 4 + self.data.need(block))
 
 
 def _smoothed(volume: Volume, method: HanningSettings | GaussianSettings) -> Volume:
@@ -140,7 +125,7 @@ def _missing_axis(method: _Method, shape: Shape) -> str | None:
     if isinstance(method, HanningSettings):
         return "have only one channel" if nz == 1 else None
     if isinstance(method, GaussianSettings):
-        return f"are {nx} x {ny} pixels on the sky" if min(ny, nx) == 1 else None
+        return "are a single spectrum" if ny * nx == 1 else None
     if method.dimensions > sum(n > 1 for n in shape):
         return f"({nx} x {ny} x {nz}) have fewer axes than filter.dimensions ({method.dimensions})"
     return None

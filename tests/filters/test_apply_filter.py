@@ -13,6 +13,7 @@ from chunkfinder.errors import InputError
 from chunkfinder.filters.apply import apply_filter, plan_filter
 from chunkfinder.filters.baseline import fit_baseline, plan_baseline
 from chunkfinder.filters.products import Prepared
+from chunkfinder.filters.saved import as_saved, as_searched
 
 HANNING, GAUSSIAN = {"method": "hanning"}, {"method": "gaussian"}
 GIB = 1 << 30
@@ -97,6 +98,16 @@ def test_a_saved_cube_takes_the_filters_place(run, tmp_path, sign):
     filtered = run(sign * data, wavelet(1), cube=cube, filtered=path, negate=sign < 0)
     np.testing.assert_array_equal(voxels_of(filtered.volume), sign * saved + 0 * data)
     np.testing.assert_array_equal(voxels_of(filtered.residual), sign * (data - saved))
+
+
+def test_a_saved_cube_has_the_inputs_sign_and_baseline():
+    filtered, baseline = (noisy_cube((3, 4, 5), seed, blanks=False) for seed in range(2))
+    volume, settings = volume_of(filtered), Settings.model_validate({"input": {"negate": True}})
+    prepared = Prepared(volume, volume, volume_of(baseline))
+    saved = as_saved(volume, prepared, settings)
+    np.testing.assert_array_equal(voxels_of(saved), baseline - filtered)
+    back = as_searched(saved, prepared, settings)
+    np.testing.assert_allclose(voxels_of(back), filtered, atol=2e-6)
 
 
 @pytest.mark.parametrize("method", [HANNING, GAUSSIAN, wavelet(1), wavelet(3)])

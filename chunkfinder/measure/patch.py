@@ -185,6 +185,21 @@ class Patch:
                 start[active, 0] = top
                 rows = rows[start[rows, 0] < stop[rows, 0]]
 
+    def own_channels(self, slab: Slab) -> Slab:
+        """A slab cut to the channels of the boxes themselves, with the halo. It may be empty."""
+        (z0, y0, x0), (_, y1, x1), parts = *slab.box, slab.parts.copy()
+        parts["z0"] = np.maximum(parts["z0"], self.boxes.start[parts["row"], 0] - z0)
+        parts["z1"] = np.minimum(parts["z1"], self.boxes.stop[parts["row"], 0] - z0)
+        parts = parts[parts["z0"] < parts["z1"]]
+        first = stop = 0
+        if len(parts):
+            first = max(int(parts["z0"].min()) - self.layout.halo[0], 0)
+            stop = min(int(parts["z1"].max()) + self.layout.halo[0], slab.box.shape[0])
+        parts["z0"] -= first
+        parts["z1"] -= first
+        parts["dz"] += first
+        return Slab(Box((z0 + first, y0, x0), (z0 + stop, y1, x1)), parts)
+
     def _reads(self, rows: Indices, start: Indices, stop: Indices) -> Iterator[Slab]:
         together = int((stop.max(axis=0) - start.min(axis=0)).prod())
         apart = int((stop - start).prod(axis=1).sum()) + (len(rows) - 1) * _READ_OVERHEAD

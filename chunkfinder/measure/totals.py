@@ -84,14 +84,14 @@ def _totals(
     origins = spectrum_origins(boxes, channels[:, 0], result)
     _, rows, columns = patch.layout.shape
     sums, maxima, peaks, _, spectra = result
-    for box, parts in patch.slabs(channels):
-        values, mask = measured.read(box), patch.index.paint(box)
-        _add_to_spectra(parts, values, maps.offsets, maps.counts, origins, spectra)
+    for slab in patch.slabs(channels):
+        values = measured.read(slab.box)
+        _add_to_spectra(slab.parts, values, maps.offsets, maps.counts, origins, spectra)
         # The rest concerns the boxes themselves, without the channels on either side.
-        parts["z0"] = np.maximum(parts["z0"], boxes.start[parts["row"], 0] - box.start[0])
-        parts["z1"] = np.minimum(parts["z1"], boxes.stop[parts["row"], 0] - box.start[0])
+        box, parts = patch.own_channels(slab)
+        values, mask = values[box.slices_in(slab.box)], patch.index.paint(box)
         _add_to_maps(parts, mask, values, maps.offsets, maps.sums)
-        strength = values if filtered is None else filtered.read(box)
+        strength = values if filtered is None or not box.size else filtered.read(box)
         _add_to_totals(
             parts, mask, values, strength, rows, columns, origins, sums, maxima, peaks, spectra
         )

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chunkfinder.config.settings import SofiaOutputSettings
-from chunkfinder.cube.cube import Cube
+from chunkfinder.cube.axes import axis_type
 from chunkfinder.measure.flags import Flag
 from chunkfinder.measure.names import numbered_names
 from chunkfinder.output.catalogue import CREATOR
@@ -127,9 +127,14 @@ def sofia_unit(unit: str) -> str:
     return votable.vo_unit(unit).replace(".", "*")
 
 
-def spectral_column(cube: Cube) -> tuple[str, str]:
+def spectral_column(findings: Findings) -> tuple[str, str]:
     """The name and UCD of the spectral coordinate."""
+    cube = findings.cube
     kind = cube.coordinates.spectral_type
+    # SoFiA goes by CTYPE as it is written, so an AIPS VELO-LSR is v_app whatever it stands for.
+    written = "" if cube.axes.z is None else axis_type(cube.cards, cube.axes.z)
+    if written.startswith("VELO") and findings.settings.input.spectral_type is None:
+        kind = "VELO"
     return _SPECTRAL.get(kind, (kind.lower(), "spect"))
 
 
@@ -165,19 +170,21 @@ def sofia_table(findings: Findings, options: SofiaOutputSettings) -> Table:
         unit = cube.unit if name in ("mean", "std") else measured.units.get(ours, "")
         return Field(name, take, sofia_unit(unit), ucd)
 
-    centre, peak = _world_columns(cube) if options.wcs else ([], [])
+    centre, peak = _world_columns(findings) if options.wcs else ([], [])
     fields = [field(*column) for column in (*_COLUMNS, *centre, *_PEAKS, *peak)]
     return Table(fields, measured.sources.size)
 
 
-def _world_columns(cube: Cube) -> tuple[list[tuple[str, str, str]], list[tuple[str, str, str]]]:
+def _world_columns(
+    findings: Findings,
+) -> tuple[list[tuple[str, str, str]], list[tuple[str, str, str]]]:
     """The columns of the centroid's world coordinates, and those of the peak's."""
-    coordinates, axes = cube.coordinates, []
+    coordinates, axes = findings.cube.coordinates, []
     if coordinates.has_sky:
         longitude, latitude = _SKY.get(coordinates.lon_name, (("lon", "pos"), ("lat", "pos")))
         axes += [(*longitude, "longitude", "map"), (*latitude, "latitude", "map")]
     if coordinates.has_spectral:
-        axes.append((*spectral_column(cube), "spectral", "line"))
+        axes.append((*spectral_column(findings), "spectral", "line"))
     return (
         [(name, f"{ours}_positive", ucd) for name, ucd, ours, _ in axes],
         [(f"{name}_peak", f"{ours}_{peak}_peak", ucd) for name, ucd, ours, peak in axes],

@@ -105,6 +105,6 @@ def _spectrum_writer(
     if is_physical(cube, findings.settings.measure.physical) and cube.beam is not None:
         area, unit = cube.beam.area, unit.split("/")[0].strip()
     spectral_unit = weighting.units.get("moment1")
-    spectral = None if spectral_unit is None else (spectral_column(cube)[0], spectral_unit)
+    spectral = None if spectral_unit is None else (spectral_column(findings)[0], spectral_unit)
     titles = [("chan", ""), spectral, ("f_sum", sofia_unit(unit)), ("n_pix", "")]
     return _SpectrumWriter(channels, weighting.spectral, area, titles)

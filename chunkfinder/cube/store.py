@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -42,18 +41,17 @@ def keep(
     name: str,
     *,
     in_memory: bool = False,
-    bits: bool = False,
     held: int = 0,
     voxels: int = BLOCK_VOXELS,
     cube: dict[str, Any] | None = None,
 ) -> Volume:
     """The same voxels under the same key, computed once, with their counts.
 
-    A store is resumed shard by shard and reused by later runs. With `bits`, voxels are 0 or 1 and
-    take one bit each. `held` is what the driver holds besides, `voxels` the largest block, and
-    `cube` the description that lets the store serve as an input.
+    A store is resumed shard by shard and reused by later runs. `held` is what the driver holds
+    besides, `voxels` the largest block, and `cube` the description that lets the store serve as
+    an input.
     """
-    plan = partial(_stage, volume, name=name, in_memory=in_memory, bits=bits, held=held)
+    plan = partial(_stage, volume, name=name, in_memory=in_memory, held=held)
     stage = plan(engine.budget, voxels=voxels)
     if in_memory:
         return _keep_in_memory(volume, stage, engine)
@@ -66,7 +64,7 @@ def keep(
     except (records.Damaged, InputError):
         engine.scratch.free(folder)
         records.save(engine.scratch.folder(name, volume.key) / "block", stage.grid.block)
-    array = _layout(folder / _STORE, stage, bits)
+    array = _layout(folder / _STORE, stage)
     array.path.mkdir(exist_ok=True)
     unseal(array.path)
     for unfinished in array.path.glob(".*.part"):
@@ -78,13 +76,11 @@ def keep(
         lambda _, written: tally.add(written.counts),
         key=volume.key,
         kind=_Written,
-        valid=lambda batch, written: records.has_size(
-            array.file_of(_as_stored(batch.box, bits)), written.size
-        ),
+        valid=lambda batch, written: records.has_size(array.file_of(batch.box), written.size),
     )
     counts = tally.counts()
     seal(array, volume, counts, cube or {})
-    return StoredVolume(array, volume.shape, volume.key, None if bits else counts)
+    return StoredVolume(array, volume.shape, volume.key, counts)
 
 
 def find_kept(key: str, shape: Shape, engine: Engine, name: str) -> Volume | None:
@@ -101,7 +97,7 @@ def fill_array(
 ) -> ShardedArray:
     """Store an array of the stage's shape, which `compute` gives block by block. Resumable."""
     key = records.fingerprint(key, stage.grid, stage.most_tasks)
-    array = replace(_layout(engine.scratch.folder(stage.name, key), stage, False), dtype=dtype)
+    array = _layout(engine.scratch.folder(stage.name, key), stage, dtype)
     engine.map(
         stage,
         partial(_fill_shard, compute, array),
@@ -117,14 +113,13 @@ def plan_keep(
     name: str,
     *,
     in_memory: bool = False,
-    bits: bool = False,
     held: int = 0,
     voxels: int = BLOCK_VOXELS,
 ) -> tuple[list[Stage], Volume]:
     """The stage of `keep`, and a stand-in for its result."""
-    stage = _stage(volume, budget, name, in_memory, bits, held, voxels)
-    counts = None if bits else Tally().counts()
-    return [stage], StoredVolume(_layout(Path(), stage, bits), volume.shape, "planned", counts)
+    stage = _stage(volume, budget, name, in_memory, held, voxels)
+    counts = Tally().counts()
+    return [stage], StoredVolume(_layout(Path(), stage), volume.shape, "planned", counts)
 
 
 def release(kept: Volume, engine: Engine) -> None:
@@ -134,69 +129,45 @@ def release(kept: Volume, engine: Engine) -> None:
 
 
 def _stage(
-    volume: Volume, budget: Budget, name: str, in_memory: bool, bits: bool, held: int, voxels: int
+    volume: Volume, budget: Budget, name: str, in_memory: bool, held: int, voxels: int
 ) -> Stage:
-    def need(block: Shape) -> int:
-        packing = 2 * math.prod(block) if bits else 0
-        return volume.need(block) + packing + TALLY_BYTES
-
-    align = triple(map(max, CHUNK, volume.align))
-    plan = partial(
-        Budget.stage,
-        name=name,
-        shape=volume.shape,
-        need=need,
+    stage = budget.stage(
+        name,
+        volume.shape,
+        lambda block: volume.need(block) + TALLY_BYTES,
         whole=volume.whole,
-        align=align,
+        align=triple(map(max, CHUNK, volume.align)),
         voxels=voxels,
         task_voxels=_SHARD_VOXELS,
         held=held + (voxel_bytes(volume.shape) if in_memory else 0),
     )
-    stage = plan(budget)
     if in_memory:
         return stage
-    nz, ny, nx = stage.grid.block
-    if bits and nx < volume.shape[2] and nx % 8:
-        stage = plan(replace(budget, block=(nz, ny, -(-nx // 8) * 8)))
-    array = _layout(Path(), stage, bits)
-    padded = triple(-(-n // c) * c for n, c in zip(array.shape, array.chunk, strict=True))
-    size = math.prod(padded) if bits else voxel_bytes(padded)
+    size = voxel_bytes(_rounded_up(volume.shape, _layout(Path(), stage).chunk))
     return replace(stage, scratch_bytes=size, files=len(stage.tasks) + 4)
 
 
-def _layout(path: Path, stage: Stage, bits: bool) -> ShardedArray:
+def _layout(path: Path, stage: Stage, dtype: str = "float32") -> ShardedArray:
     """One shard for each task, and whole chunks in each block."""
-    shape, block, task = (
-        _as_stored(Box.of(extent).overlap(stage.grid.box), bits).shape
-        for extent in (stage.grid.box.shape, stage.grid.block, stage.tasks.block)
-    )
-    chunk = choose_chunk(shape, block)
-    shard = triple(-(-n // c) * c for n, c in zip(task, chunk, strict=True))
-    return ShardedArray(path, shape, shard, chunk, "uint8" if bits else "float32")
+    shape = stage.grid.box.shape
+    chunk = choose_chunk(shape, stage.grid.block)
+    shard = _rounded_up(triple(map(min, stage.tasks.block, shape)), chunk)
+    return ShardedArray(path, shape, shard, chunk, dtype)
 
 
-def _as_stored(box: Box, bits: bool) -> Box:
-    (z0, y0, x0), (z1, y1, x1) = box
-    return Box((z0, y0, x0 // 8), (z1, y1, -(-x1 // 8))) if bits else box
+def _rounded_up(shape: Shape, chunk: Shape) -> Shape:
+    return triple(-(-n // c) * c for n, c in zip(shape, chunk, strict=True))
 
 
 def _write_shard(volume: Volume, array: ShardedArray, batch: Grid) -> _Written:
-    bits = array.dtype == "uint8"
     tally = Tally()
 
-    def compute(box: Box) -> NDArray[Any]:
+    def compute(box: Box) -> Voxels:
         voxels = volume.read(box)
-        if bits:
-            return np.packbits(voxels > 0, axis=2)
         tally.add_voxels(voxels)
         return voxels
 
-    def blocks() -> Iterator[tuple[Box, NDArray[Any]]]:
-        for box in batch:
-            yield _as_stored(box, bits), compute(box)
-
-    size = array.write_shard(_as_stored(batch.box, bits), blocks())
-    return _Written(size, tally.counts())
+    return _Written(_fill_shard(compute, array, batch), tally.counts())
 
 
 def _fill_shard(compute: Callable[[Box], NDArray[Any]], array: ShardedArray, batch: Grid) -> int:

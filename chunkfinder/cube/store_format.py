@@ -59,13 +59,9 @@ class StoredVolume(Volume):
     def read(self, box: Box) -> Voxels:
         if not self._packed:
             return self.array.read(box)
-        return self.read_bits(box).astype(np.float32)
-
-    def read_bits(self, box: Box) -> NDArray[np.bool_]:
-        """The box of a store of bits, at a quarter of the cost of `read`."""
         (z0, y0, x0), (z1, y1, x1) = box
         packed = self.array.read(Box((z0, y0, x0 // 8), (z1, y1, -(-x1 // 8))))
-        return np.unpackbits(packed, axis=2)[:, :, x0 % 8 : x0 % 8 + x1 - x0].view(np.bool_)
+        return np.unpackbits(packed, axis=2)[:, :, x0 % 8 : x0 % 8 + x1 - x0].astype(np.float32)
 
     def need(self, block: Shape) -> int:
         unpacked = 2 * block[0] * block[1] * (block[2] + 16) if self._packed else 0

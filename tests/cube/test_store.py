@@ -8,8 +8,8 @@ import zarr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from chunkfinder.cube.store import keep, plan_keep, release
-from chunkfinder.cube.store_format import is_store, open_store
+from chunkfinder.cube.store import fill_array, keep, plan_keep, release
+from chunkfinder.cube.store_format import StoredVolume, is_store, open_store
 from chunkfinder.cube.volume import ArrayVolume
 from chunkfinder.engine.blocks import Box
 from chunkfinder.engine.records import Damaged
@@ -52,10 +52,11 @@ def test_any_box_reads_back(make_engine, data, block, box, in_memory):
 
 
 @given(block=blocks, box=boxes())
-def test_bits_read_back(make_engine, data, block, box):
-    mask = (data > 1).astype(np.float32)
-    kept = keep(ArrayVolume(mask), make_engine(block), "mask", bits=True)
-    np.testing.assert_array_equal(kept.read(box), mask[box.slices])
+def test_packed_bits_read_back(make_engine, data, block, box):
+    packed, engine = np.packbits(data > 1, axis=2), make_engine(block)
+    stage = engine.budget.stage("mask", packed.shape, lambda _: 1)
+    array = fill_array(lambda part: packed[part.slices], "uint8", stage, engine, "key")
+    np.testing.assert_array_equal(StoredVolume(array, SHAPE, "key").read(box), data[box.slices] > 1)
 
 
 @pytest.mark.parametrize("block", [None, (7, 30, 50)])

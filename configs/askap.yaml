@@ -1,7 +1,9 @@
 # A full ASKAP field of 2 TB (12254 x 10683 pixels, 3842 channels), searched on a SLURM cluster.
 #
-#     chunkfinder plan configs/askap.yaml --set input.path=CUBE    # memory, disk and files
-#     sbatch configs/slurm_jobs.sh configs/askap.yaml --set input.path=CUBE
+# Copy it to a disk that every node sees, as its paths are relative to it, and name the cube. Then:
+#
+#     chunkfinder plan askap.yaml        # memory, disk and files, from the header alone
+#     sbatch configs/slurm_jobs.sh askap.yaml
 #
 # If a job reaches its time limit, submit it again: the run goes on from what was finished.
 

@@ -13,9 +13,7 @@ MIB = 1 << 20
 
 # Resident bytes before any voxel is read: the interpreter, the libraries, and numba at work.
 DRIVER_OVERHEAD = 352 * MIB
-WORKER_OVERHEAD = 288 * MIB
-# What `distributed` and its scheduler add to the driver.
-CLUSTER_OVERHEAD = 48 * MIB
+WORKER_OVERHEAD = 304 * MIB
 
 # Large enough that halos and Python's overhead are small, small enough to share out evenly.
 BLOCK_VOXELS = 1 << 23

@@ -15,6 +15,7 @@ from chunkfinder.engine import records
 
 RESULT = "result"  # what `Engine.remember` saves in a folder
 _MARK = ".chunkfinder"
+_DOOMED = ".chunkfinder-deleted"
 
 
 class Scratch:
@@ -41,7 +42,7 @@ class Scratch:
         """Delete a folder that `folder` gave."""
         self.used.discard(folder)
         # Renamed first, so that a kill cannot leave a checkpoint without the files it describes.
-        doomed = folder.with_name(f"{folder.name}.deleted")
+        doomed = folder.with_name(folder.name + _DOOMED)
         shutil.rmtree(doomed, ignore_errors=True)
         with contextlib.suppress(OSError):
             folder = folder.rename(doomed)
@@ -59,7 +60,9 @@ class Scratch:
                 self.free(folder)
 
     def sweep(self) -> None:
-        """Delete the half-written files of tasks that were killed."""
+        """Delete what killed processes left half written or half deleted."""
+        for folder in self.root.glob(f"*{_DOOMED}"):
+            shutil.rmtree(folder, ignore_errors=True)
         for folder in self.entries():
             for path in folder.rglob(records.PARTIAL):
                 with contextlib.suppress(OSError):

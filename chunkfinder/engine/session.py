@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, Any
 
 from chunkfinder.engine import kernel_cache, records, resources
 from chunkfinder.engine.budget import (
-    CLUSTER_OVERHEAD,
     DRIVER_OVERHEAD,
     MIB,
     WORKER_OVERHEAD,
@@ -22,11 +21,11 @@ from chunkfinder.engine.budget import (
 )
 from chunkfinder.engine.disk import check_disk, explaining_full_disk
 from chunkfinder.engine.engine import Engine
-from chunkfinder.engine.lock import lock_owner, locked
+from chunkfinder.engine.lock import locked
 from chunkfinder.engine.memory import release_freed_memory, reuse_freed_memory
 from chunkfinder.engine.progress import Progress
 from chunkfinder.engine.scratch import Scratch
-from chunkfinder.errors import InputError, warn
+from chunkfinder.errors import warn
 
 if TYPE_CHECKING:
     from chunkfinder.config.compute_settings import ComputeSettings
@@ -36,8 +35,8 @@ __all__ = ["Terminated", "check_disk", "open_engine", "plan_budget", "take_mpi_r
 
 # Of the memory allowed; the rest is for the page cache and whatever else the job runs.
 _DEFAULT_SHARE = 0.75
-# A worker process is not worth starting with less than this for its blocks.
-_LEAST_ROOM = 32 * MIB
+# A worker process is not worth its overhead with less than this for its blocks and the driver's.
+_LEAST_ROOM = 128 * MIB
 # A batch job's nodes are not this one, so its defaults cannot follow this one.
 _JOB_CORES, _JOB_MEMORY_PER_CORE = 8, 2048 * MIB
 
@@ -57,14 +56,7 @@ def plan_budget(compute: ComputeSettings, client: Any = None) -> Budget:
         return Budget(limit, DRIVER_OVERHEAD, workers, compute.block)
     processes = 1
     if client is None and compute.scheduler == "processes":
-        each = WORKER_OVERHEAD + (_LEAST_ROOM if compute.workers else WORKER_OVERHEAD)
-        fitting = max((limit - _overhead(0)) // each, 1)
-        if compute.workers and fitting < workers:
-            warn(
-                f"compute.memory of {format_bytes(limit)} has room for {fitting} of the {workers} "
-                "worker processes. Threads need less: set compute.scheduler to threads."
-            )
-        workers = processes = min(workers, fitting)
+        workers = processes = _fitting(workers, limit, asked=bool(compute.workers))
     elif client is None and compute.scheduler in ("slurm", "pbs"):
         workers = compute.workers or _JOB_CORES
         limit = compute.memory or workers * _JOB_MEMORY_PER_CORE
@@ -102,13 +94,11 @@ def open_engine(
     scratch = scratch.absolute()
     directories = [scratch, *(path.absolute() for path in locks)]
     engine = Engine(plan_budget(compute, client), Scratch(scratch, subject), progress)
-    after_a_kill = bool(lock_owner(scratch))
     with contextlib.ExitStack() as stack:
         stack.enter_context(_stopping_on_sigterm())
         stack.enter_context(explaining_full_disk(directories))
         owner = stack.enter_context(locked(directories))
-        if after_a_kill:
-            engine.scratch.sweep()
+        engine.scratch.sweep()
         reuse_freed_memory()
         stack.callback(release_freed_memory)
         stack.callback(reuse_freed_memory, False)
@@ -126,6 +116,8 @@ def open_engine(
             engine.scratch.discard(damage)
             raise
         engine.scratch.prune()
+        if not engine.budget.shared:  # a worker may have been killed
+            engine.scratch.sweep()
 
 
 @contextlib.contextmanager
@@ -168,18 +160,24 @@ def _fit_to_nodes(budget: Budget, compute: ComputeSettings, nodes: list[list[Mem
     limit = compute.memory or int(_DEFAULT_SHARE * memory)
     workers = min(compute.workers or threads, threads)
     processes = min(max(map(len, nodes)), workers)
-    if limit <= _overhead(processes):
-        raise InputError(
-            f"{processes} worker processes on a node and the driver need "
-            f"{format_bytes(_overhead(processes))} before any voxel is read, but compute.memory, "
-            f"which is for the whole node, is {format_bytes(limit)}. Raise it, or lower "
-            "compute.workers."
-        )
+    if (fitting := _fitting(processes, limit, asked=True)) < processes:
+        workers = processes = fitting
     return dataclasses.replace(budget, limit=limit, overhead=_overhead(processes), workers=workers)
 
 
+def _fitting(processes: int, limit: int, asked: bool) -> int:
+    """As many of these worker processes as the memory limit has room for, and at least one."""
+    fitting = max((limit - DRIVER_OVERHEAD) // (WORKER_OVERHEAD + _LEAST_ROOM), 1)
+    if asked and fitting < processes:
+        warn(
+            f"compute.memory, {format_bytes(limit)} for a whole node, has room for {fitting} of "
+            f"the {processes} worker processes there. Raise it, or use threads, which need less."
+        )
+    return min(fitting, processes)
+
+
 def _overhead(processes: int) -> int:
-    return DRIVER_OVERHEAD + CLUSTER_OVERHEAD + processes * WORKER_OVERHEAD
+    return DRIVER_OVERHEAD + processes * WORKER_OVERHEAD
 
 
 @contextlib.contextmanager

@@ -82,6 +82,19 @@ def test_success_prunes_only_unused_work_on_the_same_subject(session, tmp_path):
     assert set((tmp_path / "scratch").iterdir()) == {other, kept, theirs}
 
 
+def test_what_a_kill_left_half_written_or_half_deleted_is_swept(session, tmp_path, monkeypatch):
+    with session() as engine, monkeypatch.context() as patch:
+        kept, freed = engine.scratch.folder("store", "a"), engine.scratch.folder("store", "b")
+        (kept / ".shard.0123.part").touch()
+        (freed / "shard").touch()
+        (freed / ".chunkfinder").unlink()
+        patch.setattr("shutil.rmtree", lambda *_, **__: None)
+        engine.scratch.free(freed)
+    with session():
+        left = {path.name for path in (tmp_path / "scratch").rglob("*")}
+    assert left == {kept.name, ".chunkfinder", lock.LOCK_NAME}
+
+
 def test_another_release_s_work_is_not_reused(session, monkeypatch):
     for version, answer, expected in [("1.0", 1, 1), ("1.0", 2, 1), ("1.1", 3, 3)]:
         monkeypatch.setattr("chunkfinder.engine.scratch.__version__", version)
@@ -142,7 +155,7 @@ def test_a_signal_stops_a_task_part_way(session, tmp_path, number, raised):
     with pytest.raises(raised), session() as engine:
         engine.map(stage_of(engine), partial(tasks.endless, tmp_path), items=range(50))
     signal.signal(signal.SIGINT, before)
-    assert (tmp_path / "stopped").exists()
+    tasks.wait_until((tmp_path / "stopped").exists)
     assert not (tmp_path / "results").exists()
 
 

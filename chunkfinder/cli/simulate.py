@@ -16,7 +16,6 @@ from chunkfinder.cube.simulate import truth_path, write_simulation
 from chunkfinder.engine.progress import Progress
 from chunkfinder.errors import InputError
 
-
 _Kind = TypeVar("_Kind", bound=Simulation)
 
 

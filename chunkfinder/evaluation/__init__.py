@@ -1,0 +1,1 @@
+"""How well a search does: completeness, reliability and bias, from sources of known truth."""

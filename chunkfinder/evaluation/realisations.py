@@ -1,0 +1,164 @@
+"""Searches many realisations of injected galaxies, in simulated noise or in the user's cube."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from chunkfinder import pipeline
+from chunkfinder.config.settings import Settings
+from chunkfinder.cube.cube import Cube
+from chunkfinder.cube.open import open_companion, unpacked
+from chunkfinder.cube.simulate_galaxies import Injected
+from chunkfinder.cube.simulate_noise import Noise
+from chunkfinder.detect.run_index import RunIndex
+from chunkfinder.detect.scans import Indices, Sources
+from chunkfinder.engine.budget import Budget
+from chunkfinder.engine.engine import Engine
+from chunkfinder.engine.progress import Progress
+from chunkfinder.engine.records import fingerprint
+from chunkfinder.errors import InputError, warn
+from chunkfinder.evaluation.checkpoints import finished, tidying
+from chunkfinder.evaluation.matching import BYTES_PER_RUN
+from chunkfinder.evaluation.options import Trials
+from chunkfinder.evaluation.placing import Obstacles, Placer
+from chunkfinder.evaluation.scoring import Score, count_above_cuts, score
+from chunkfinder.filters.prepare import prepare
+from chunkfinder.filters.products import Prepared
+from chunkfinder.statistics.quantiles import Distribution, Sample
+
+# The stages of a smaller cube pass too quickly to be worth showing.
+_SHOWN_VOXELS = 1 << 27
+
+
+class Reference(NamedTuple):
+    """What the user's cube gives with nothing injected."""
+
+    noise: float
+    sources: Sources
+    detections: Indices  # at each of scoring.CUTS
+
+
+class Outcome(NamedTuple):
+    scores: list[Score]
+    noise: float
+    reference: Reference | None  # None for simulated cubes
+    opposite: Indices | None  # its detections of the other sign, if they could be counted
+
+
+def changed(settings: Settings, section: str, **values: Any) -> Settings:
+    part = getattr(settings, section).model_copy(update=values)
+    return settings.model_copy(update={section: part})
+
+
+def holding(budget: Budget, size: int) -> Budget:
+    """What is left for the searches while the driver holds this many bytes."""
+    return replace(budget, overhead=budget.overhead + size)
+
+
+@dataclass(frozen=True)
+class Realisations:
+    cube: Cube  # without a path, it gives only the header of the simulated cubes
+    settings: Settings
+    trials: Trials
+    placer: Placer
+    engine: Engine
+
+    def run(self) -> Outcome:
+        engine, progress = self.engine, self.engine.progress
+        if math.prod(self.cube.shape) < _SHOWN_VOXELS:
+            engine.progress = Progress()
+        key = fingerprint(self.cube.voxels.key, *_what_matters(self.cube, self.settings))
+        with tidying(engine):
+            cube, noise = self.cube, self.trials.noise * self.cube.flux_scale
+            reference = obstacles = opposite = None
+            if cube.path is not None:
+                progress.note("Searching the cube as it is")
+                cube = unpacked(cube, engine)
+                prepared = prepare(cube.calibrated(cube.voxels), cube, self.settings, engine)
+                compute = partial(self._reference, cube, prepared)
+                reference = finished(engine, key, compute, Reference)
+                noise, known = reference.noise, reference.sources
+                index = RunIndex.save(known, cube.shape, engine.scratch)
+                obstacles = Obstacles(prepared.searched, index)
+                engine.budget = holding(engine.budget, BYTES_PER_RUN * len(known.runs))
+                progress.note("Searching it for the opposite sign")
+                opposite = self._opposite(cube, key)
+            scores, count = [], self.trials.realisations
+            population = self.trials.model_dump(exclude={"realisations"})
+            for number in range(count):
+                progress.note(f"Realisation {number + 1} of {count}")
+                realise = partial(self._realise, number, cube, noise, reference, obstacles)
+                scores.append(
+                    finished(engine, fingerprint(key, population, number), realise, Score)
+                )
+        return Outcome(scores, noise, reference, opposite)
+
+    def _reference(self, cube: Cube, prepared: Prepared) -> Reference:
+        settings, engine = self.settings, self.engine
+        rescaled = settings.input.noise or settings.input.weights or settings.scale_noise
+        region = settings.statistics.region
+        volume = prepared.measured if rescaled else prepared.searched
+        sample = Sample.of(volume, None if region is None else cube.box(region), cube.flagged)
+        noise = Distribution(sample, engine, "statistics").summarise().spread(robust=True)
+        if not noise > 0:
+            raise InputError(
+                f"The noise of {cube.name} is {noise}, and --peak is in units of it. Blank any "
+                "padding with input.zeros_are_blank, or set statistics.region."
+            )
+        found = pipeline.search(cube, settings, engine).measured
+        return Reference(noise, found.sources, count_above_cuts(found.columns["snr_peak"]))
+
+    def _opposite(self, cube: Cube, key: str) -> Indices | None:
+        settings = changed(self.settings, "input", negate=not self.settings.input.negate, mask=None)
+
+        def count() -> Indices:
+            found = pipeline.search(cube, settings, self.engine).measured
+            return count_above_cuts(found.columns["snr_peak"])
+
+        try:
+            return finished(self.engine, fingerprint(key, "opposite"), count)
+        except InputError as error:  # such as too many detections; completeness needs none of them
+            warn(f"Reliability is unknown, as the search for the opposite sign failed. {error}")
+            return None
+
+    def _realise(
+        self,
+        number: int,
+        cube: Cube,
+        noise: float,
+        reference: Reference | None,
+        obstacles: Obstacles | None,
+    ) -> Score:
+        trials, random = self.trials, np.random.default_rng([self.trials.seed, number])
+        background = cube.calibrated(cube.voxels)
+        if reference is None:
+            background = Noise(cube.shape, int(random.integers(1 << 62)), trials.beam, noise)
+        unit = -noise if self.settings.input.negate else noise
+        galaxies = self.placer.galaxies(random, unit, obstacles, self.engine)
+        injected = replace(
+            cube, voxels=Injected(background, galaxies), flux_scale=1.0, zeros_are_blank=False
+        )
+        found = pipeline.search(injected, self.settings, self.engine).measured
+        known = Sources.empty() if reference is None else reference.sources
+        return score(galaxies, found, known, cube, noise)
+
+
+def _what_matters(cube: Cube, settings: Settings) -> Iterator[object]:
+    """The settings that a search's results depend on, and the identity of the files they name."""
+    yield settings.model_dump(mode="json", exclude={"output", "compute"})
+    given = settings.input
+    for path in (given.weights, given.noise, given.gain, given.mask):
+        yield path and open_companion(path, cube).key
+    for section in (settings.flag, settings.reliability):
+        yield _text_of(section.positions) if section and section.positions else None
+
+
+def _text_of(path: Path) -> str:
+    return path.read_text(errors="replace") if path.is_file() else ""

@@ -25,9 +25,9 @@ BUFFER_BYTES = 1 << 18
 _SHORT_GAP = 4096
 
 _FILE_CALL = types.intp(types.int32, types.uintp, types.intp, types.int64)
-_pread = types.ExternalFunction("pread", _FILE_CALL)
+pread = types.ExternalFunction("pread", _FILE_CALL)
 _pwrite = types.ExternalFunction("pwrite", _FILE_CALL)
-_memcpy = types.ExternalFunction("memcpy", types.uintp(types.uintp, types.uintp, types.intp))
+memcpy = types.ExternalFunction("memcpy", types.uintp(types.uintp, types.uintp, types.intp))
 
 
 def find_rows(shape: Lengths, slices: Slices, itemsize: int, offset: int) -> Rows:
@@ -88,13 +88,13 @@ def _move(
         if through_gaps and following and offset + length > high:
             wanted = following * stride + width - within
             wanted = wanted if wanted < buffer.size else buffer.size
-            low, high = offset, offset + _pread(descriptor, spare, wanted, offset)
+            low, high = offset, offset + pread(descriptor, spare, wanted, offset)
         if offset + length <= high:
-            _memcpy(memory + done, spare + offset - low, length)
+            memcpy(memory + done, spare + offset - low, length)
         elif writing:
             length = _pwrite(descriptor, memory + done, length, offset)
         else:
-            length = _pread(descriptor, memory + done, length, offset)
+            length = pread(descriptor, memory + done, length, offset)
         if length <= 0:
             return done, offset
         done += length

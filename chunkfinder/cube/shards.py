@@ -17,13 +17,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from chunkfinder.cube.rows import Bytes, memcpy, pread
 from chunkfinder.engine import records
 from chunkfinder.engine.blocks import Box, Grid, Shape, triple
+from chunkfinder.engine.jit import inner, kernel
 
 # 512 KiB of float32: stays in a core's cache while it is copied, and is small enough along each
 # axis for reading planes, spectra and halos.
 CHUNK: Shape = (16, 64, 128)
-_ABSENT = (1 << 64) - 1
+_ABSENT = -1  # every bit set, in both of a chunk's entries in the index
 _RAW = [{"name": "bytes", "configuration": {"endian": "little"}}]
 
 
@@ -95,7 +97,7 @@ class ShardedArray:
 
     def write_shard(self, shard: Box, blocks: Iterable[tuple[Box, NDArray[Any]]]) -> int:
         """Write a shard from blocks of whole chunks, taken one at a time. Return its size."""
-        index = np.full((*self._chunks_per_shard, 2), _ABSENT, "<u8")
+        index = np.full((*self._chunks_per_shard, 2), _ABSENT, "<i8")
         buffer = np.empty(self.chunk, self._stored_type)
         chunks = Grid(shard, self.chunk)
         with records.replacing(self.file_of(shard)) as temporary, temporary.open("wb") as file:
@@ -117,44 +119,37 @@ class ShardedArray:
         return size
 
     def read(self, box: Box) -> NDArray[Any]:
-        values = np.empty(box.shape, self.dtype)
-        buffer = np.empty(self.chunk, self._stored_type)
+        values = np.empty(box.shape, self._stored_type)
+        buffer = np.empty(self._chunk_bytes, np.uint8)
         shards = self.shards
         for position in shards.indices(box):
             shard = shards.block_at(position)
             path = self.file_of(shard)
             try:
                 with path.open("rb", buffering=0) as file:
-                    self._read_shard(file.fileno(), shard, box, values, buffer)
-            except (FileNotFoundError, EOFError):
-                raise records.Damaged(
-                    f"The shard {path} is missing or cut short. Run the same command again.", path
-                ) from None
+                    whole = self._read_shard(file.fileno(), shard, box, values, buffer)
+            except FileNotFoundError:
+                whole = False
+            if not whole:
+                message = f"The shard {path} is missing or cut short. Run the same command again."
+                raise records.Damaged(message, path)
         return values
 
     def _read_shard(
-        self, file: int, shard: Box, box: Box, values: NDArray[Any], buffer: NDArray[Any]
-    ) -> None:
-        index = np.empty((*self._chunks_per_shard, 2), "<u8")
-        _fill(file, index, 0)
-        plane_bytes, row_bytes, _ = buffer.strides
-        chunks = Grid(shard, self.chunk)
-        for position in chunks.indices(box):
-            chunk = chunks.block_at(position)
-            wanted = chunk.overlap(box)
-            offset, size = index[position].tolist()
-            if offset == size == _ABSENT:
-                values[wanted.slices_in(box)] = self._blank
-                continue
-            if size != buffer.nbytes:
-                raise EOFError
-            zs, ys, xs = wanted.slices_in(chunk)
-            if 4 * (ys.stop - ys.start) <= self.chunk[1]:
-                for z in range(zs.start, zs.stop):
-                    _fill(file, buffer[z, ys], offset + z * plane_bytes + ys.start * row_bytes)
-            else:
-                _fill(file, buffer[zs], offset + zs.start * plane_bytes)
-            values[wanted.slices_in(box)] = buffer[zs, ys, xs]
+        self, file: int, shard: Box, box: Box, values: NDArray[Any], buffer: Bytes
+    ) -> bool:
+        index = np.empty((*self._chunks_per_shard, 2), "<i8")
+        if os.preadv(file, [index.data], 0) < index.nbytes:
+            return False
+        wanted, chunks = box.overlap(shard), Grid(shard, self.chunk)
+        start, stop = np.subtract(wanted, shard.start)
+        first, end = start // self.chunk, -(-stop // self.chunk)
+        for position in np.argwhere(index[Box(first, end).slices][..., 1] == _ABSENT) + first:
+            values[chunks.block_at(position).overlap(box).slices_in(box)] = self._blank
+        # The kernel works in bytes along x.
+        size = (1, 1, values.itemsize)
+        spans = np.array([self.chunk, start, stop, np.subtract(shard.start, box.start)]) * size
+        return _copy_chunks(file, index, spans, values.view(np.uint8), buffer)
 
     def _is_blank(self, values: NDArray[Any]) -> bool:
         if self._floats:
@@ -182,10 +177,56 @@ class ShardedArray:
         return triple(s // c for s, c in zip(self.shard, self.chunk, strict=True))
 
 
-def _fill(file: int, array: NDArray[Any], offset: int) -> None:
-    view = array.data.cast("B")
-    while view:
-        count = os.preadv(file, [view], offset)
-        if not count:
-            raise EOFError
-        view, offset = view[count:], offset + count
+@kernel
+def _copy_chunks(
+    file: int, index: NDArray[np.int64], spans: NDArray[np.int64], out: Bytes, buffer: Bytes
+) -> bool:
+    """Copy part of a shard to `out`, and say whether it was all there.
+
+    The rows of `spans` are the chunk's shape, the part's start and stop within the shard, and
+    the shard's start within `out`.
+    """
+    depth, height, width = spans[0, 0], spans[0, 1], spans[0, 2]
+    source, target = np.int64(buffer.ctypes.data), np.int64(out.ctypes.data)
+    for k in range(spans[1, 0] // depth, (spans[2, 0] - 1) // depth + 1):
+        z0, z1 = _within(depth, spans[1, 0], spans[2, 0], k)
+        for j in range(spans[1, 1] // height, (spans[2, 1] - 1) // height + 1):
+            y0, y1 = _within(height, spans[1, 1], spans[2, 1], j)
+            # Skipping most of each plane is worth a call for each.
+            planes = 1 if 2 * (y1 - y0) <= height else z1 - z0
+            length = ((planes - 1) * height + y1 - y0) * width
+            for i in range(spans[1, 2] // width, (spans[2, 2] - 1) // width + 1):
+                x0, x1 = _within(width, spans[1, 2], spans[2, 2], i)
+                if index[k, j, i, 1] == _ABSENT:
+                    continue
+                if index[k, j, i, 1] != buffer.size:
+                    return False
+                for z in range(z0, z1):
+                    plane = (z - z0) % planes
+                    offset = index[k, j, i, 0] + (z * height + y0) * width
+                    if plane == 0 and not _fill(file, source, length, offset):
+                        return False
+                    row = (spans[3, 0] + k * depth + z) * out.shape[1] + spans[3, 1] + j * height
+                    corner = target + (row + y0) * out.shape[2] + spans[3, 2] + i * width + x0
+                    for y in range(y1 - y0):
+                        here = source + (plane * height + y) * width + x0
+                        memcpy(corner + y * out.shape[2], here, x1 - x0)
+    return True
+
+
+@inner
+def _within(size: int, start: int, stop: int, number: int) -> tuple[int, int]:
+    """The wanted range of a chunk along one axis."""
+    low, high = start - number * size, stop - number * size
+    return (low if low > 0 else 0), (high if high < size else size)
+
+
+@inner
+def _fill(file: int, address: int, length: int, offset: int) -> bool:
+    done = 0
+    while done < length:
+        count = pread(file, address + done, length - done, offset + done)
+        if count <= 0:
+            return False
+        done += count
+    return True

@@ -16,7 +16,9 @@ from chunkfinder.engine.blocks import Grid, Shape
 from chunkfinder.engine.budget import Budget, Stage
 from chunkfinder.engine.engine import Engine
 from chunkfinder.errors import warn
+from chunkfinder.filters.arithmetic import Negated
 from chunkfinder.filters.products import Filtered, Prepared
+from chunkfinder.filters.saved import as_saved
 from chunkfinder.filters.views import Difference
 from chunkfinder.output.findings import Findings
 from chunkfinder.output.images.headers import Axes, with_unit
@@ -35,7 +37,7 @@ def plan_cube(
     budget: Budget,
     kind: Kind,
 ) -> list[Stage]:
-    volume = _volume(kind, prepared, filtered)
+    volume = _volume(kind, prepared, filtered, settings)
     return [] if volume is None else [_stage(kind, volume, budget)]
 
 
@@ -44,7 +46,7 @@ def write_cube(
 ) -> None:
     """Write one of the cubes of the search. Those in flux have the input's sign, but `prepared`."""
     settings = findings.settings
-    volume = _volume(kind, findings.prepared, findings.filtered)
+    volume = _volume(kind, findings.prepared, findings.filtered, settings)
     if volume is None:
         warn(f"{path.name} is not written: it needs {_NEEDS[kind]} in the settings.")
         return
@@ -52,17 +54,20 @@ def write_cube(
     scaled = settings.scale_noise or settings.input.noise
     if scaled and kind in ("filtered", "residual"):
         header = with_unit(header, "")
-    negate = settings.input.negate and kind in ("filtered", "residual")
     image = resume_image(path, header, np.float32)
-    fill(engine, _stage(kind, volume, engine.budget), partial(_copy, volume, image, negate), [path])
+    fill(engine, _stage(kind, volume, engine.budget), partial(_copy, volume, image), [path])
 
 
-def _volume(kind: Kind, prepared: Prepared, filtered: Filtered) -> Volume | None:
+def _volume(
+    kind: Kind, prepared: Prepared, filtered: Filtered, settings: Settings
+) -> Volume | None:
     if kind == "residual":
-        is_filtered = filtered.volume is not prepared.searched
-        return Difference(prepared.searched, filtered.volume) if is_filtered else None
+        if filtered.volume is prepared.searched:
+            return None
+        residual = Difference(prepared.searched, filtered.volume)
+        return Negated(residual) if settings.input.negate else residual
     return {
-        "filtered": filtered.volume,
+        "filtered": as_saved(filtered.volume, prepared, settings),
         "prepared": prepared.searched,
         "baseline": prepared.baseline,
         "noise": prepared.noise,
@@ -84,7 +89,6 @@ def _stage(kind: Kind, volume: Volume, budget: Budget) -> Stage:
     )
 
 
-def _copy(volume: Volume, image: ImageFile, negate: bool, blocks: Grid) -> None:
+def _copy(volume: Volume, image: ImageFile, blocks: Grid) -> None:
     for box in blocks:
-        voxels = volume.read(box)
-        image.write(box, np.negative(voxels, out=voxels) if negate else voxels)
+        image.write(box, volume.read(box))

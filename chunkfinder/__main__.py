@@ -1,6 +1,6 @@
 """``python -m chunkfinder`` is the ``chunkfinder`` command."""
 
-from chunkfinder.cli.main import main
+from chunkfinder.cli.main import command
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(command())

@@ -3,6 +3,7 @@
 Each command imports what it needs when it runs, so that ``--help`` is quick.
 """
 
+import gc
 import io
 import sys
 from collections.abc import Iterator, Sequence
@@ -44,6 +45,18 @@ Overrides = Annotated[
     ),
 ]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")]
+
+
+def command() -> int:
+    """`main` in a process of its own, where the garbage collector may be tuned.
+
+    Its passes over the objects that the libraries create are a fifth of a small search's time.
+    """
+    gc.set_threshold(100_000, 2, 2)
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -33,8 +33,7 @@ class Scratch:
             self.free(path)
         if (subject, version) != (self._subject, __version__):
             path.mkdir(parents=True, exist_ok=True)
-            with records.replacing(path / _MARK) as temporary:
-                temporary.write_text(f"{self._subject} {__version__}")
+            (path / _MARK).write_text(f"{self._subject} {__version__}")
         self.used.add(path)
         return path
 

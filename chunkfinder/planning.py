@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from chunkfinder.cube.convert import plan_convert
 from chunkfinder.cube.cube import Cube
 from chunkfinder.cube.open import open_cube
 from chunkfinder.detect.sources import plan_detect
-from chunkfinder.engine.budget import Budget, Stage
+from chunkfinder.engine.budget import Budget, Stage, TooLittleMemory
 from chunkfinder.engine.session import plan_budget
 from chunkfinder.filters.apply import plan_filter
 from chunkfinder.filters.prepare import plan_prepare
@@ -38,11 +39,26 @@ def plan_cube(cube: Cube, settings: Settings, client: Any = None) -> Plan:
     """Refuses a run with a stage that cannot fit in the memory limit."""
     budget = plan_budget(settings.compute, client)
     scratch = settings.compute.scratch or settings.output.directory / _SCRATCH
-    return Plan(cube, _stages(cube, settings, budget), budget, scratch)
+    try:
+        return Plan(cube, _stages(cube, settings, budget), budget, scratch)
+    except TooLittleMemory as refusal:
+        refusal.enough = _enough(cube, settings, replace(budget, limit=refusal.enough))
+        raise
 
 
 def signal_of(prepared: Prepared, filtered: Filtered) -> Signal:
     return Signal(filtered.volume, prepared.searched, filtered.residual, filtered.noise)
+
+
+def _enough(cube: Cube, settings: Settings, budget: Budget) -> int:
+    """A limit that suits every stage, and not just the first that was refused."""
+    while True:
+        try:
+            _stages(cube, settings, budget)
+        except TooLittleMemory as refusal:
+            budget = replace(budget, limit=max(refusal.enough, budget.limit + budget.limit // 50))
+        else:
+            return budget.limit
 
 
 def _stages(cube: Cube, settings: Settings, budget: Budget) -> list[Stage]:

@@ -1,4 +1,5 @@
 import json
+import re
 
 import dask.array
 import numpy as np
@@ -113,3 +114,13 @@ def test_a_converted_store_is_an_input_and_is_reused(data, tmp_path):
         np.testing.assert_array_equal(chunkfinder.find(same).catalogue["name"], catalogue["name"])
     with pytest.raises(chunkfinder.InputError, match="exists"):
         convert_cube(settings, path)
+
+
+@pytest.mark.parametrize("method", ["hanning", "wavelet", "smooth_and_clip"])
+def test_the_memory_that_a_refusal_asks_for_is_enough(data, tmp_path, method):
+    output = {"directory": tmp_path, "products": ["catalogue", "mask", "report", "moments"]}
+    config = {"filter": {"method": method}, "output": output}
+    with pytest.raises(chunkfinder.InputError, match="too little") as refusal:
+        chunkfinder.find(data, config | {"compute": {"memory": "100 MiB"}})
+    enough = re.search(r"Set compute.memory to (\d+ MiB)", str(refusal.value))[1]
+    assert len(chunkfinder.find(data, config | {"compute": {"memory": enough}}).sources) >= 2

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from chunkfinder.engine.blocks import NO_AXES, Axes, Box, Grid, Shape, triple
 from chunkfinder.errors import InputError
@@ -30,6 +30,19 @@ def format_bytes(count: float) -> str:
             return f"{count:.4g} {unit}"
         count /= 1024
     return f"{count:.4g} TiB"
+
+
+class TooLittleMemory(InputError):
+    """A stage cannot fit in the memory limit, but would in `enough` bytes."""
+
+    def __init__(self, cause: str, enough: int, block_is_given: bool) -> None:
+        super().__init__(cause, enough, block_is_given)
+        self.cause, self.enough, self.block_is_given = cause, enough, block_is_given
+
+    def __str__(self) -> str:
+        otherwise = ", or make compute.block smaller" if self.block_is_given else ""
+        mebibytes = -(-self.enough // MIB)
+        return f"{self.cause} Set compute.memory to {mebibytes} MiB or more{otherwise}."
 
 
 @dataclass(frozen=True)
@@ -77,6 +90,10 @@ class Budget:
         """The most that the driver may hold: sources, the catalogue, cubes kept in memory."""
         return max(self.usable // 2, 0)
 
+    def less(self, held: int) -> Budget:
+        """What is left while the driver holds so many bytes."""
+        return replace(self, overhead=self.overhead + held)
+
     def stage(
         self,
         name: str,
@@ -107,7 +124,7 @@ class Budget:
             block = triple(n if spans else min(b, n) for b, n, spans in sizes)
         each = need(block)
         if each > room:
-            raise InputError(self._too_small(name, block, each, held))
+            raise self._too_small(name, block, each, held)
         grid = Grid(Box.of(shape), block)
         most = min(max(math.prod(shape) // task_voxels, _FEWEST_TASKS), _MOST_TASKS)
         concurrency = max(min(self.workers, room // max(each, 1)), 1)
@@ -116,15 +133,14 @@ class Budget:
             name, grid, most, concurrency, each, peak, passes, scratch_bytes, output_bytes, files
         )
 
-    def _too_small(self, name: str, block: Shape, each: int, held: int) -> str:
-        enough = -(-(self.overhead + max(held + each, 2 * each if held else 0)) // MIB)
-        return (
+    def _too_small(self, name: str, block: Shape, each: int, held: int) -> TooLittleMemory:
+        cause = (
             f"compute.memory is {format_bytes(self.limit)}, too little for the stage '{name}': "
             f"a block of {list(block)} needs {format_bytes(each)} beside "
-            f"{format_bytes(self.overhead + held)} for the program. "
-            f"Set compute.memory to {enough} MiB or more"
-            + (", or make compute.block smaller." if self.block else ".")
+            f"{format_bytes(self.overhead + held)} for the program."
         )
+        enough = self.overhead + max(held + each, 2 * each if held else 0)
+        return TooLittleMemory(cause, enough, self.block is not None)
 
 
 def _plan_block(

@@ -154,7 +154,7 @@ def _find(data: Volume, cube: Cube, settings: Settings, work: Work) -> Filtered:
 
 def _can_hold(data: Volume, budget: Budget) -> bool:
     """Whether to read the cube into memory: the copy must leave as much again for the tasks."""
-    room = replace(budget, overhead=budget.overhead + _TASK_ROOM)
+    room = budget.less(_TASK_ROOM)
     return not isinstance(data, ArrayVolume) and fits_in_memory(data.shape, 1, room)
 
 
@@ -166,7 +166,7 @@ def _hold(data: Volume, work: Work) -> tuple[Volume, Work]:
         work.stages += stages
     else:
         data = keep(data, work.engine, name, in_memory=True)
-    left = replace(budget, overhead=budget.overhead + voxel_bytes(data.shape))
+    left = budget.less(voxel_bytes(data.shape))
     return data, replace(work, budget=left)
 
 

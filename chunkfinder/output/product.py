@@ -24,6 +24,7 @@ class Maker(NamedTuple):
 
     write: Callable[[Findings, Path, Engine], object]
     plan: Callable[[Prepared, Filtered, Cube, Settings, Budget], list[Stage]] | None = None
+    draws: bool = False  # with matplotlib
 
 
 class Product(NamedTuple):
@@ -80,4 +81,4 @@ def spectra(function: str) -> Maker:
 
 
 def plots(function: str, **options: object) -> Maker:
-    return Maker(lazy(f"plots.files:{function}", **options), lazy("plots.files:plan_plots"))
+    return Maker(lazy(f"plots.files:{function}", **options), lazy("plots.files:plan_plots"), True)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import os
 from collections.abc import Iterator
 from functools import partial
@@ -23,6 +22,8 @@ from chunkfinder.output.publish import Publisher, Target
 from chunkfinder.output.sofia.files import sofia_products
 
 _RECORD = "record"
+# With its fonts and figures. This stays resident once anything has been drawn.
+_MATPLOTLIB_BYTES = 128 << 20
 
 
 def check_outputs(settings: Settings, cube: Cube) -> None:
@@ -33,7 +34,9 @@ def check_outputs(settings: Settings, cube: Cube) -> None:
 def plan_products(
     prepared: Prepared, filtered: Filtered, cube: Cube, settings: Settings, budget: Budget
 ) -> list[Stage]:
-    planners = (maker.plan for _, maker in _products(settings, cube) if maker.plan is not None)
+    products = _products(settings, cube)
+    budget = budget.less(_library_bytes(products))
+    planners = (maker.plan for _, maker in products if maker.plan is not None)
     return [
         stage for plan in planners for stage in plan(prepared, filtered, cube, settings, budget)
     ]
@@ -49,17 +52,21 @@ def write_products(findings: Findings, engine: Engine) -> list[Path]:
     if publisher.finish_swap() != key and products:
         publisher.clear_other_work(key)
         for target, maker in products:
-            write = partial(_write, maker, findings, engine)
+            write = partial(_write, maker, findings, engine, _library_bytes(products))
             publisher.stage(target, key, write, reuse=target.kind != _RECORD)
         publisher.swap(key)
     return publisher.published()
 
 
-def _write(maker: Maker, findings: Findings, engine: Engine, path: Path) -> None:
+def _library_bytes(products: list[Product]) -> int:
+    return _MATPLOTLIB_BYTES if any(maker.draws for _, maker in products) else 0
+
+
+def _write(maker: Maker, findings: Findings, engine: Engine, libraries: int, path: Path) -> None:
     """Run a writer within what the sources and the catalogue leave of the memory."""
     measured, budget = findings.measured, engine.budget
-    held = measured.sources.nbytes + sum(column.nbytes for column in measured.columns.values())
-    engine.budget = dataclasses.replace(budget, overhead=budget.overhead + held)
+    held = findings.screened.sources, measured.sources, *measured.columns.values()
+    engine.budget = budget.less(libraries + sum(part.nbytes for part in held))
     try:
         maker.write(findings, path, engine)
     finally:

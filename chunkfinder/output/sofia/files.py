@@ -43,7 +43,8 @@ def sofia_products(settings: Settings, options: SofiaOutputSettings, base: str) 
     elif settings.scale_noise is not None:
         makers["noise"] = product.volume("noise", "cube"), "noise.fits"
     if settings.reliability is not None:
-        makers["reliability_plot"] = on_driver("plots.files:write_reliability_plot"), "rel.pdf"
+        plot = on_driver("plots.files:write_reliability_plot")._replace(draws=True)
+        makers["reliability_plot"] = plot, "rel.pdf"
     makers["cat_ascii"] = on_driver("sofia.catalogue:write_text", options=options), "cat.txt"
     makers["cat_xml"] = on_driver("sofia.catalogue:write_xml", options=options), "cat.xml"
 

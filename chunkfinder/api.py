@@ -18,7 +18,7 @@ from chunkfinder.config.load import SettingsSource, to_settings
 from chunkfinder.config.settings import InputSettings, Settings
 from chunkfinder.cube.cube import Cube
 from chunkfinder.cube.open import open_cube
-from chunkfinder.errors import collecting_warnings
+from chunkfinder.errors import InputError, collecting_warnings
 from chunkfinder.measure.columns import COLUMNS
 from chunkfinder.measure.results import Measured
 from chunkfinder.output.saved import SavedSources, load_result
@@ -56,6 +56,8 @@ def find(
         For bad settings or input; the message says what to change.
     """
     with collecting_warnings():
+        if isinstance(cube, str | os.PathLike) and Path(cube).suffix in (".yaml", ".yml", ".par"):
+            raise InputError(f"{cube} is not a cube. Give a file of settings as config=.")
         settings = to_settings(config)
         opened = open_cube(settings.input.path if cube is None else cube, settings.input, header)
         with _settled(settings, cube) as settings:

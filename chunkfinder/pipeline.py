@@ -38,7 +38,8 @@ def search(cube: Cube, settings: Settings, engine: Engine) -> Findings:
         prepared = prepare(data, cube, settings, engine)
         filtered = apply_filter(prepared, cube, settings, engine)
         statistics = find_threshold(signal_of(prepared, filtered), cube, settings, engine)
-        warn_of_zero_padding(data.counts() or statistics.counts, cube, settings.input)
+        if counts := (statistics.counts if filtered.volume is data else data.counts()):
+            warn_of_zero_padding(counts, cube, settings.input)
         sources = detect(prepared, filtered, statistics, cube, settings, engine)
         screened = screen(sources, prepared, cube, settings, engine)
         del sources

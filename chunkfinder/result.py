@@ -61,7 +61,7 @@ class Source:
     @property
     def mask(self) -> NDArray[np.bool_]:
         """Which voxels of its bounding box belong to it."""
-        return self._own.paint(self._box) != 0
+        return self._own.paint(self._box).astype(np.bool_)
 
     def cubelet(self, margin: int = 10) -> Any:
         """The input around it as a lazy SpectralCube, with a margin in pixels and channels."""

@@ -10,6 +10,7 @@ from cubes import make_header, write_cube
 import chunkfinder
 from chunkfinder.config.load import to_settings
 from chunkfinder.cube.convert import convert_cube
+from chunkfinder.output.publish import Publisher
 
 BRIGHT, FAINT = np.s_[4:9, 5:8, 20:24], np.s_[18:22, 14:17, 3:6]
 
@@ -124,3 +125,51 @@ def test_the_memory_that_a_refusal_asks_for_is_enough(data, tmp_path, method):
         chunkfinder.find(data, config | {"compute": {"memory": "100 MiB"}})
     enough = re.search(r"Set compute.memory to (\d+ MiB)", str(refusal.value))[1]
     assert len(chunkfinder.find(data, config | {"compute": {"memory": enough}}).sources) >= 2
+
+
+def test_products_staged_for_another_header_are_not_published(data, tmp_path, monkeypatch):
+    config = {"output": {"directory": tmp_path, "products": ["mask"]}}
+    with monkeypatch.context() as patch:
+        patch.setattr(Publisher, "swap", lambda *_: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            chunkfinder.find(data, config, header=make_header(data.shape))
+    chunkfinder.find(data, config, header=make_header(data.shape, CRVAL1=10.0))
+    assert fits.getheader(tmp_path / "mask.fits")["CRVAL1"] == 10
+
+
+def test_only_zeros_of_the_input_count_as_padding(data):
+    assert not any(
+        "zero" in w
+        for w in chunkfinder.find(data, {"baseline": {"method": "median", "width": 5}}).warnings
+    )
+    data[:, :9] = 0
+    assert any("zeros_are_blank" in warning for warning in chunkfinder.find(data).warnings)
+
+
+@pytest.mark.parametrize(
+    ("config", "words"),
+    [
+        ({"input": {"flagged_channels": "300-400"}}, "0 to 25"),
+        ({"input": {"rest_frequency": 1420.4}}, "only 1420.4 Hz"),
+        ({"grow": {"snr": 8}}, "no source grows"),
+    ],
+)
+def test_a_setting_that_cannot_be_meant_gets_a_warning(data, config, words):
+    (warning,) = chunkfinder.find(data, config, header=make_header(data.shape)).warnings
+    assert words in warning
+
+
+def test_a_parameter_file_cannot_replace_itself(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "self.par").write_text("imageFile cube.fits\noutFile self.par\n")
+    with pytest.raises(chunkfinder.InputError, match="names itself"):
+        chunkfinder.find(config="self.par")
+
+
+def test_an_edited_catalogue_is_kept(data, tmp_path):
+    config = {"output": {"directory": tmp_path, "products": ["catalogue"]}}
+    chunkfinder.find(data, config)
+    (tmp_path / "catalogue.ecsv").write_text("my notes")
+    chunkfinder.find(data, config)
+    assert (tmp_path / "edited-1-catalogue.ecsv").read_text() == "my notes"
+    assert (tmp_path / "catalogue.ecsv").read_text().startswith("# %ECSV")

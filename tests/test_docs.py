@@ -35,6 +35,7 @@ def readers_files(tmp_path, monkeypatch):
     data[20:28, 10:16, 20:26] += 0.02
     write_cube(tmp_path / "cube.fits", data)
     shutil.copytree(ROOT / "configs", "configs")
+    shutil.copy("configs/askap.yaml", "askap.yaml")
     Path("search.yaml").write_text("input: {path: cube.fits}\nfilter: {method: hanning}\n")
     Path("duchamp.par").write_text("imageFile cube.fits\nflagMaps 0\nflagPlotSpectra 0\n")
     Path("sofia.par").write_text("input.data = cube.fits\nscfind.kernelsXY = 0\n")

@@ -41,7 +41,7 @@ Overrides = Annotated[
     typer.Option(
         "--set",
         metavar="KEY=VALUE",
-        help="Change a setting, such as grow.snr=3 or 'compute.memory=8 GiB'. May be repeated.",
+        help="Change a setting, such as grow.snr=3 or output.directory=deep. May be repeated.",
     ),
 ]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")]

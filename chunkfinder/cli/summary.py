@@ -22,7 +22,7 @@ _BRIGHTEST = 5
 _MOST_FILES = 12
 _FORMATS = {
     "id": "d", "name": "s", "x": ".1f", "y": ".1f", "z": ".1f", "n_voxels": ",d",
-    "flux_integrated": ".4g", "flux_peak": ".4g", "snr_peak": ".1f",
+    "flux_integrated": ".4g", "snr_peak": ".1f",
 }  # fmt: skip
 
 
@@ -84,7 +84,7 @@ def summarise_plan(plan: Plan, settings: Settings) -> str:
     peak = max((stage.peak for stage in stages), default=budget.overhead)
     scratch = format_bytes(sum(stage.scratch_bytes for stage in stages))
     written = sum(stage.output_bytes for stage in stages)
-    output = f"about {format_bytes(written)} in" if written else "in"
+    output = f"about {format_bytes(written)} and " if written else ""
     size = format_bytes(4 * math.prod(plan.cube.voxels.shape))
     return "\n".join(
         [
@@ -94,9 +94,9 @@ def summarise_plan(plan: Plan, settings: Settings) -> str:
             "",
             f"Workers  {budget.workers} ({settings.compute.scheduler})",
             f"Memory   at most {format_bytes(peak)} of the {format_bytes(budget.limit)} allowed",
-            f"Reading  about {sum(stage.passes for stage in stages):.3g} times the cube",
+            f"Reading  about {sum(stage.passes for stage in stages):.1f} times the cube",
             f"Scratch  at most {scratch} in {short_path(plan.scratch)}",
-            f"Output   {output} {short_path(settings.output.directory)}",
+            f"Output   {output}what the sources take, in {short_path(settings.output.directory)}",
             f"Files    about {sum(stage.files for stage in stages):,}",
         ]
     )

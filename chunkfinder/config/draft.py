@@ -188,4 +188,4 @@ def _suggestion(key: Key, fault: ErrorDetails) -> str:
     closest = nearest(name, fields_of(kinds))
     text = f". The nearest valid key is {'.'.join((*section, closest))}"
     elsewhere = [".".join(other) for other in _all_keys() if other[-1] == name]
-    return f"{text}; or did you mean {' or '.join(elsewhere[:3])}?" if elsewhere else text
+    return f". Did you mean {' or '.join(elsewhere[:3])}?{text[1:]}" if elsewhere else text

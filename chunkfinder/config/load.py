@@ -34,7 +34,16 @@ def load_settings(path: str | os.PathLike[str] | None, overrides: Iterable[str] 
         draft = _read(Path(os.path.expanduser(path)), {key: value for key, value, _ in changes})
     for key, value, origin in changes:
         draft.override(tuple(key.split(".")), value, origin)
-    return draft.check()
+    settings = draft.check()
+    if path is not None and settings.output.duchamp is not None:
+        _refuse_to_replace(Path(os.path.expanduser(path)), settings.output.duchamp.files.values())
+    return settings
+
+
+def _refuse_to_replace(path: Path, outputs: Iterable[Path]) -> None:
+    """A Duchamp file may replace any file that it names as an output, but not itself."""
+    if any(output.resolve() == path.resolve() for output in outputs):
+        raise InputError(f"{path} names itself as an output. Give that output another name.")
 
 
 def to_settings(source: SettingsSource) -> Settings:

@@ -65,11 +65,13 @@ def convert_cube(settings: Settings, path: Path | None, progress: Progress | Non
     path = (path or default_store(cube.path)).absolute()
     if _holds(path, cube):
         return path
-    if os.path.lexists(path):
+    if is_store(path):
         raise InputError(
-            f"{path} exists, and is not a whole store of {cube.name} as it is now. Delete it, or "
-            "give another name for the store."
+            f"The store {path} exists, but is not a whole copy of {cube.name} as it is now. "
+            "Delete it, or give another name for the new store."
         )
+    if os.path.lexists(path):
+        raise InputError(f"{path} exists. Give a name for the new store, such as cube.zarr.")
     scratch = path.with_name(f"{path.name}.partial")
     budget = plan_budget(settings.compute)
     stages, _ = plan_keep(cube.voxels, budget, _STAGE, voxels=_BLOCK_VOXELS)

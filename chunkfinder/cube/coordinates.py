@@ -30,6 +30,8 @@ _FRAMES = {"GLON": "galactic", "ELON": "ecliptic", "SLON": "supergalactic"}
 # wcslib keeps state in its parser and in each WCS.
 _WCSLIB = threading.RLock()
 
+_LOWEST_LINE = 1e6  # Hz; below any line that is observed
+
 
 @dataclass(frozen=True)
 class Coordinates:
@@ -175,6 +177,8 @@ def read_coordinates(
 ) -> Coordinates:
     """A WCS that cannot be used is left out with a warning, as the search itself needs none."""
     rest = settings.rest_frequency or wcs_cards.rest_frequency(cards)
+    if rest and rest < _LOWEST_LINE:
+        warn(f"The rest frequency is only {rest:g} Hz. Give input.rest_frequency with its unit.")
     coordinates = Coordinates(origin, rest_frequency=rest)
     x, y, z = axes.x, axes.y, axes.z
     # wcslib and astropy raise many kinds of exception, MemoryError among them, for bad keywords.
@@ -186,7 +190,7 @@ def read_coordinates(
         except Exception as error:
             warn(f"The celestial WCS is unusable ({_reason(error)}). Positions are in pixels.")
     elif axes.shape[1] * axes.shape[2] > 1:
-        warn("CTYPEn name no pair of celestial axes. Positions are in pixels.")
+        warn("There is no header with celestial axes (CTYPEn). Positions are in pixels.")
     if z is not None:
         try:
             spectral = wcs_cards.spectral_cards(cards, z, settings.velocity_convention)

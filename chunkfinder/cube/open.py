@@ -83,6 +83,11 @@ def open_cube(source: Any, settings: InputSettings | None = None, header: Any = 
             region = region_box(axes, settings.region, region, "input.region")
         flagged = np.zeros(region.shape[0], bool)
         for first, last in settings.flagged_channels:
+            if first >= axes.shape[0]:
+                warn(
+                    f"input.flagged_channels: {first} is beyond the cube, whose channels are 0 to "
+                    f"{axes.shape[0] - 1}."
+                )
             flagged[max(first - region.start[0], 0) : max(last + 1 - region.start[0], 0)] = True
         unit, scale = _flux_unit(cards, settings.flux_unit)
         coordinates = read_coordinates(cards, axes, region.start, settings)

@@ -222,7 +222,7 @@ def _within(size: int, start: int, stop: int, number: int) -> tuple[int, int]:
 
 
 @inner
-def _fill(file: int, address: int, length: int, offset: int) -> bool:
+def _fill(file: int, address: np.int64, length: int, offset: int) -> bool:
     done = 0
     while done < length:
         count = pread(file, address + done, length - done, offset + done)

@@ -87,7 +87,7 @@ class Merger:
 
     def _settle(self, objects: Fragments, box: Box) -> Merged:
         parts, seeds, start, stop = objects
-        whole = ((start >= box.start) & (stop <= box.stop)).all(axis=1)
+        whole = np.logical_and.reduce((start >= box.start) & (stop <= box.stop), axis=1)
         seeded = np.logical_or.reduceat(seeds, parts.offsets[:-1])
         settled = _join_runs(parts.select(whole & seeded))
         rest = ~whole

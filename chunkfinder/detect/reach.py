@@ -32,7 +32,7 @@ def merging_reach(merge: MergeSettings, shape: Shape) -> Reach:
         close = distance * depth**2 + dz * dz * radius**2 <= (radius * depth) ** 2
     else:
         close = np.sqrt(distance) <= radius
-    return (np.zeros(dz.shape[:2], np.int32) + close.sum(axis=-1) - 1).astype(np.int32)
+    return np.array(np.zeros(dz.shape[:2], int) + close.sum(axis=-1) - 1, np.int32)
 
 
 def piece_reach(merge: MergeSettings, shape: Shape) -> Reach:

@@ -36,7 +36,7 @@ class Limits:
                 values = measure(sources).reshape(sources.size, -1)
                 within = (values >= (least or 0)) & (values <= (np.inf if most is None else most))
                 if not within.all():
-                    sources = sources.select(within.all(axis=1))
+                    sources = sources.select(np.flatnonzero(within.all(axis=1)))
         return sources
 
     def _minima(self) -> tuple[int, int, int]:

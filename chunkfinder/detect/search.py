@@ -30,6 +30,7 @@ _VOXELS_PER_RUN = 32
 _FEWEST_RUNS = 1 << 12
 _TASK_VOXELS = 1 << 12
 _FAN_IN = 8
+_LARGE_FRAGMENT = 256  # runs
 
 
 class _Node(NamedTuple):
@@ -38,6 +39,7 @@ class _Node(NamedTuple):
     box: Box
     file_size: int
     run_count: int
+    large_runs: int  # those of its large fragments, which are all but sure to reach the driver
 
 
 class _Outcome(NamedTuple):
@@ -133,10 +135,10 @@ def _search(marks: Marks, merger: Merger, engine: Engine, name: str, key: str) -
     task = partial(_search_blocks, marks, merger, (stage.need - scanning) // BYTES_PER_RUN)
     tree = _Tree(engine, merger, name, key)
     tree.run(stage, task, stage.batches)
-    grid = stage.tasks
+    grid, level = stage.tasks, 0
     while tree.nodes:
-        grid = grid.coarsened(len(grid) // _FAN_IN)
-        tree.merge_into(grid)
+        grid, level = grid.coarsened(len(grid) // _FAN_IN), level + 1
+        tree.merge_into(grid, level)
     sources = Sources.concatenate(tree.settled)
     tree.settled.clear()
     return sources.select(np.argsort(merger.linker.positions(sources.runs[sources.offsets[:-1]])))
@@ -149,19 +151,19 @@ class _Tree:
         self._engine, self._merger, self._name, self._key = engine, merger, name, key
         self._folder = engine.scratch.folder(name, key)
         self._allowance = _Allowance(engine.budget)
-        self._runs = self._sources = self._voxels = 0
+        self._runs = self._on_their_way = self._sources = self._voxels = 0
         self.settled: list[Sources] = []
         self.nodes: list[_Node] = []
 
     def run(self, stage: Stage, task: partial[Merged], items: list[Grid] | list[_Group]) -> None:
-        self.nodes = []
+        self.nodes, self._on_their_way = [], 0
         saving = partial(_save_fragments, task, self._folder)
         self._engine.run(
             stage, saving, self._take, items=items, key=self._key, kind=_Outcome, valid=self._valid
         )
         self.nodes.sort()
 
-    def merge_into(self, grid: Grid) -> None:
+    def merge_into(self, grid: Grid, level: int) -> None:
         children = defaultdict(list)
         for node in self.nodes:
             children[grid.block_at(next(grid.indices(node.box)))].append(node)
@@ -171,7 +173,7 @@ class _Tree:
         if need > budget.usable - held:
             raise _too_many(f"{runs:,} runs that cross blocks", need, budget.usable - held)
         stage = replace(budget, block=grid.block).stage(
-            f"{self._name}: merge", grid.box.shape, lambda _: need, held=held, passes=0
+            f"{self._name}: merge {level}", grid.box.shape, lambda _: need, held=held, passes=0
         )
         groups = [_Group(*entry) for entry in children.items()]
         # A journal's entries are matched to the groups by position.
@@ -184,13 +186,14 @@ class _Tree:
         if node.file_size:
             self.nodes.append(node)
         self._runs += len(settled.runs)
+        self._on_their_way += node.large_runs
         self._sources += settled.size
         self._voxels += node.box.size
         searched = min(self._voxels / math.prod(self._merger.linker.shape), 1.0)
-        self._allowance.check(self._runs, self._sources, searched)
+        self._allowance.check(self._runs + self._on_their_way, self._sources, searched)
 
     def _valid(self, _: object, outcome: _Outcome) -> bool:
-        box, size, _ = outcome.node
+        box, size, *_ = outcome.node
         return not size or records.has_size(_file(self._folder, box), size)
 
 
@@ -204,7 +207,9 @@ def _save_fragments(task: partial[Merged], folder: Path, item: Grid | _Group) ->
     if fragments.parts.size:
         records.save(_file(folder, item.box), fragments)
         size = _file(folder, item.box).stat().st_size
-    return _Outcome(settled, _Node(item.box, size, len(fragments.seeds)))
+    counts = fragments.parts.run_counts
+    large = int(counts[counts >= _LARGE_FRAGMENT].sum())
+    return _Outcome(settled, _Node(item.box, size, int(counts.sum()), large))
 
 
 def _merge_children(merger: Merger, folder: Path, group: _Group) -> Merged:

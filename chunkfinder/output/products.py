@@ -10,6 +10,7 @@ from pathlib import Path
 from chunkfinder._version import __version__
 from chunkfinder.config.settings import Settings
 from chunkfinder.cube.cube import Cube
+from chunkfinder.cube.open import open_companion
 from chunkfinder.engine.budget import Budget, Stage
 from chunkfinder.engine.engine import Engine
 from chunkfinder.engine.records import fingerprint
@@ -65,8 +66,8 @@ def _library_bytes(products: list[Product]) -> int:
 def _write(maker: Maker, findings: Findings, engine: Engine, libraries: int, path: Path) -> None:
     """Run a writer within what the sources and the catalogue leave of the memory."""
     measured, budget = findings.measured, engine.budget
-    held = findings.screened.sources, measured.sources, *measured.columns.values()
-    engine.budget = budget.less(libraries + sum(part.nbytes for part in held))
+    runs = findings.screened.sources.nbytes + measured.sources.nbytes
+    engine.budget = budget.less(libraries + runs + sum(c.nbytes for c in measured.columns.values()))
     try:
         maker.write(findings, path, engine)
     finally:
@@ -161,6 +162,13 @@ def _publisher(settings: Settings, cube: Cube, products: list[Product]) -> Publi
 def _key(findings: Findings) -> str:
     """A fingerprint of all that the products depend on."""
     settings = findings.settings.model_dump(mode="json", exclude={"compute"})
-    volumes = findings.prepared.searched, findings.prepared.measured, findings.filtered.volume
-    keys = [volume.key for volume in (findings.cube.voxels, *volumes)]
-    return fingerprint(__version__, settings, keys, findings.measured.index.key)
+    volumes = [findings.prepared.searched, findings.prepared.measured, findings.filtered.volume]
+    cube, measured = findings.cube, findings.measured
+    if (mask := findings.settings.input.mask) is not None:
+        volumes.append(open_companion(mask, cube))
+    keys = [volume.key for volume in (cube.voxels, *volumes)]
+    # The one column that a list of positions can change without changing the sources.
+    reliability = measured.columns["reliability"]
+    return fingerprint(
+        __version__, settings, cube.describe(), keys, measured.index.key, reliability
+    )

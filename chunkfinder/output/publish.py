@@ -188,10 +188,17 @@ class Publisher:
                 if (entry.kind == last) != first or kept:
                     continue
                 path = self.directory / entry.path
-                asked = any(target.kind == entry.kind for target in self.targets)
-                if not asked and stamp(path) not in ("", entry.stamp):
-                    warn(f"{path} has changed since an earlier run wrote it, so it is left there.")
+                if stamp(path) not in ("", entry.stamp):
+                    self._spare(path, any(target.kind == entry.kind for target in self.targets))
                 yield entry
+
+    def _spare(self, path: Path, in_the_way: bool) -> None:
+        """A file of ours that someone has edited holds their work too."""
+        where = "left there"
+        if in_the_way:
+            names = (path.with_name(f"edited-{n}-{path.name}") for n in itertools.count(1))
+            where = f"kept as {path.rename(next(n for n in names if not os.path.lexists(n))).name}"
+        warn(f"{path} has changed since an earlier run wrote it, so it is {where}.")
 
     def _check_file(self, path: Path, target: Target, ours: Hashes) -> None:
         if not os.path.lexists(path):

@@ -20,6 +20,7 @@ from chunkfinder.detect.scans import Sources, X, Y
 from chunkfinder.engine.blocks import Grid
 from chunkfinder.engine.budget import Budget, Stage
 from chunkfinder.engine.engine import Engine
+from chunkfinder.engine.records import fingerprint
 from chunkfinder.filters.products import Prepared
 from chunkfinder.output import apertures
 from chunkfinder.output.findings import Findings
@@ -40,7 +41,7 @@ class _Spectra(NamedTuple):
     """Sums within one task's box, for its channels."""
 
     labels: Labels
-    channels: slice
+    first_channel: int
     integrated: NDArray[np.float64]
     peak: NDArray[np.float32]
     has_peak: NDArray[np.bool_]
@@ -168,13 +169,17 @@ def _fill_rows(findings: Findings, file: BinaryIO, start: int, engine: Engine) -
         places = (start + found.labels.astype(np.int64) * row.itemsize).tolist()
         held = b"".join(os.pread(file.fileno(), row.itemsize, place) for place in places)
         rows = np.frombuffer(held, row).copy()
+        channels = slice(found.first_channel, found.first_channel + found.peak.shape[1])
         rows["id"] = measured.columns["id"][found.labels]
-        rows["integrated"][:, found.channels] += found.integrated * scale[found.channels]
-        rows["peak"][found.has_peak, found.channels] = sign * found.peak[found.has_peak]
+        rows["integrated"][:, channels] += found.integrated * scale[channels]
+        rows["peak"][found.has_peak, channels] = sign * found.peak[found.has_peak]
         for place, data in zip(places, rows.view(np.uint8).reshape(len(rows), -1), strict=True):
             os.pwrite(file.fileno(), data.data, place)
 
-    engine.run(stage, partial(_sum_blocks, volume, covered, peaks), add, items=items)
+    key = fingerprint(volume.key, covered.key, peaks.key, _task_values(engine.budget))
+    task = partial(_sum_blocks, volume, covered, peaks)
+    engine.run(stage, task, add, items=items, key=key, kind=_Spectra)
+    engine.scratch.free(engine.scratch.folder(stage.name, key))  # as large as the table
 
 
 def _sum_blocks(
@@ -184,7 +189,7 @@ def _sum_blocks(
     size = len(wanted), blocks.box.shape[0]
     found = _Spectra(
         wanted,
-        blocks.box.slices[0],
+        blocks.box.start[0],
         np.zeros(size),
         np.zeros(size, np.float32),
         np.zeros(len(wanted), np.bool_),

@@ -77,6 +77,9 @@ def find_threshold(signal: Signal, cube: Cube, settings: Settings, engine: Engin
         threshold = fdr_threshold(of.get("fdr", main), middle, spread, rate, correlated)
     else:
         threshold = _level(settings.threshold, middle, spread, cube)
+    growth = _level(settings.grow, middle, spread, cube) if settings.grow else None
+    if growth is not None and growth > threshold:
+        warn(f"The growth level, {growth:.4g}, is above the threshold, so no source grows.")
     return Statistics(
         count=centre.count,
         mean=centre.mean,
@@ -86,7 +89,7 @@ def find_threshold(signal: Signal, cube: Cube, settings: Settings, engine: Engin
         middle=middle,
         spread=spread,
         threshold=threshold,
-        growth_threshold=_level(settings.grow, middle, spread, cube) if settings.grow else None,
+        growth_threshold=growth,
         counts=main.counts,
         sieve=main.sieve if floor is not None else None,
     )

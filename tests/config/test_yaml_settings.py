@@ -71,7 +71,7 @@ CHAIN = "a0: &a0 [x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}]\n" for n in rang
     [
         ("input: {}\ntreshold: {snr: 3}", r"line 2: 'treshold'.*nearest valid key is threshold"),
         ("reject:\n  min_pixels: 1\n  min_chanels: 2", r"line 3: .*key is reject.min_channels"),
-        ("merge:\n  min_pixels: 1", "did you mean reject.min_pixels"),
+        ("merge:\n  min_pixels: 1", "Did you mean reject.min_pixels"),
         ("grow.snr: 3", "Put snr inside a section called grow"),
         ("grow:\n  snr: 3\n  snr: 4", "line 3: grow.snr is repeated from line 2"),
         ("filter: {method: hanning, fwhm: 3}", "not a setting of the method hanning"),

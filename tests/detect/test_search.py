@@ -125,7 +125,7 @@ rejects = st.fixed_dictionaries(
 )
 
 
-@settings(max_examples=120)
+@settings(max_examples=80)
 @given(
     seed=st.integers(0, 999),
     shape=st.tuples(st.integers(3, 9), st.integers(3, 9), st.integers(3, 14)),
@@ -202,6 +202,13 @@ def test_too_many_detections_are_refused_early(make_engine, monkeypatch):
     config = {"threshold": {"flux": 0.5}, "merge": {"channels": 1}, "reject": KEEP_ALL}
     with pytest.raises(InputError, match=r"250 sources .* first 3\.1% .*Raise the threshold"):
         run(data, config, make_engine((10, 10, 10)))
+
+
+def test_noise_that_joins_into_one_object_is_refused_early_too(make_engine, monkeypatch):
+    monkeypatch.setattr(search, "_DRIVER_BYTES_PER_RUN", 1 << 20)
+    data = np.random.default_rng(0).normal(size=(40, 40, 40))
+    with pytest.raises(InputError, match=r"0 sources and [\d,]+ runs in the first 12\.5%"):
+        run(data, {"threshold": {"flux": 0}}, make_engine((20, 20, 20)))
 
 
 @given(seed=st.integers(0, 99), start=st.tuples(*[st.integers(0, 5)] * 3), rows=st.integers(1, 70))

@@ -287,7 +287,7 @@ def test_duchamps_files(tmp_path, monkeypatch):
     totals = ndimage.sum_labels(galaxies(), ids, [1, 2, 3])
     assert [row["F_tot"] for row in rows] == [f"{total:.3f}" for total in totals]
     xml = votable.parse_single_table("duchamp-Results.xml", verify="exception").array
-    np.testing.assert_allclose(xml["Integrated_Flux"], totals * 2e4 / BEAM_AREA, rtol=1e-6)
+    np.testing.assert_allclose(xml["col_fint"], totals * 2e4 / BEAM_AREA, rtol=1e-6)
     assert "Total number of detections = 3" in (tmp_path / "duchamp-Results.hdr").read_text()
     np.testing.assert_array_equal(fits.getdata("c.MOM0MASK.fits"), ids.any(axis=0))
     runs = np.loadtxt(

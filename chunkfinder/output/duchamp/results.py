@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chunkfinder.config.settings import DuchampOutputSettings, GaussianSettings, HanningSettings
+from chunkfinder.cube.coordinates import Coordinates
 from chunkfinder.output.catalogue import CREATOR, flattened
 from chunkfinder.output.duchamp.table import duchamp_table
 from chunkfinder.output.findings import Findings
@@ -22,9 +23,9 @@ from chunkfinder.output.tables.table import (
     one_line,
     write_aligned,
 )
+from chunkfinder.statistics.quantiles import MADFM_PER_SIGMA
 
 _RULE = "-" * 20
-_MADFM_PER_SIGMA = 0.6744888
 _VOTABLE_NAMES = {
     "F_int": "Integrated_Flux",
     "eF_int": "Integrated_Flux_Error",
@@ -74,7 +75,10 @@ def write_votable(findings: Findings, path: Path, options: DuchampOutputSettings
     table = duchamp_table(findings, options, sexagesimal=False)
     fields = [
         dataclasses.replace(
-            f, name=_VOTABLE_NAMES.get(f.name, f.name), unit=votable.vo_unit(f.unit)
+            f,
+            name=_VOTABLE_NAMES.get(f.name, f.name),
+            unit=votable.vo_unit(f.unit),
+            identifier=_votable_id(f.name, findings.cube.coordinates),
         )
         for f in table.fields
     ]
@@ -88,6 +92,25 @@ def write_votable(findings: Findings, path: Path, options: DuchampOutputSettings
     votable.write_votable(
         Table(fields, table.size), path, "Detections", parameters, findings.cube.coordinates
     )
+
+
+def _votable_id(name: str, coordinates: Coordinates) -> str:
+    """astropy names a VOTable's columns by these, so scripts depend on them."""
+    lon, lat, spectral = coordinates.lon_name, coordinates.lat_name, coordinates.spectral_type
+    irregular = {
+        "ObjID": "objnum",
+        "Nvoxel": "nvox",
+        "Nchan": "nch",
+        "Nspatpix": "spsize",
+        "S/Nmax": "snrmax",
+        lon: "rajd",
+        lat: "decjd",
+        spectral: "vel",
+        f"w_{lon}": "wra",
+        f"w_{lat}": "wdec",
+        f"w_{spectral}": "wvel",
+    }
+    return "col_" + irregular.get(name, name.replace("_", "").lower())
 
 
 def _write_table(file: BinaryIO, table: Table) -> None:
@@ -142,7 +165,7 @@ def _statistics(findings: Findings) -> list[str]:
         "Full stats:",
         f" Mean   = {s.mean:g}    Std.Dev. = {s.std:g}",
         f" Median = {s.median:g}    MADFM    = {s.madfm:g} "
-        f"(= {s.madfm / _MADFM_PER_SIGMA:g} as std.dev.)",
+        f"(= {s.madfm / MADFM_PER_SIGMA:g} as std.dev.)",
     ]
 
 

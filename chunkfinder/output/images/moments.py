@@ -74,8 +74,8 @@ def write_maps(
 
 
 def write_map(findings: Findings, path: Path, engine: Engine, kind: str) -> None:
-    """Write one map, which is 0 where there is no source."""
-    rules = dataclasses.replace(weighting(findings), empty=0.0)
+    """Write one of Duchamp's maps: 0 where there is no source, and in the sign of the search."""
+    rules = dataclasses.replace(weighting(findings), empty=0.0, sign=1.0)
     write_maps(findings, path, engine, {kind: path.name}, rules)
 
 

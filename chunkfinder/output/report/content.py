@@ -18,7 +18,7 @@ from chunkfinder.measure.flags import DESCRIPTIONS, flag_names
 from chunkfinder.output.findings import Findings
 from chunkfinder.output.views import axes
 from chunkfinder.output.views.binning import Frame
-from chunkfinder.output.views.captions import search_facts, source_facts
+from chunkfinder.output.views.captions import integrated_as_shown, search_facts, source_facts
 from chunkfinder.output.views.gather import Views, brightest, levels
 from chunkfinder.output.views.noise import Sample, histogram
 from chunkfinder.output.views.portraits import Portrait
@@ -137,6 +137,8 @@ def _columns(findings: Findings, rows: Indices, axis: axes.SpectralAxis) -> Iter
             if findings.cube.shape[0] == 1:
                 continue
             scale, unit = axis.scale, axis.unit or unit
+        elif column.unit is Unit.INTEGRATED:
+            scale, unit = integrated_as_shown(unit, axis)
         position = name.startswith(("longitude", "latitude", "spectral")) and "extent" not in name
         yield {
             "name": name,

@@ -25,6 +25,7 @@ class Field:
     ucd: str = ""
     description: str = ""
     decimals: int | None = None  # of floats; None is full precision
+    identifier: str = ""  # its ID in a VOTable, if that is not to follow from its name
 
     @property
     def dtype(self) -> np.dtype[Any]:

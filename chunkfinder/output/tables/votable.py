@@ -99,7 +99,7 @@ def _field(table: Table, field: Field, has_system: bool) -> str:
         kind = {"datatype": _DATATYPES[field.dtype.name]}
     attributes = _attributes(
         name=field.name,
-        ID=_identifier(field.name),
+        ID=field.identifier or _identifier(field.name),
         **kind,
         unit=field.unit,
         ucd=field.ucd,

@@ -44,18 +44,23 @@ def search_facts(findings: Findings) -> dict[str, str]:
     return facts
 
 
+def integrated_as_shown(unit: str, axis: SpectralAxis) -> tuple[float, str]:
+    """The factor to, and the unit of, an integrated flux beside velocities in km/s."""
+    if axis.unit == "km/s" and "m/s" in unit and "km/s" not in unit:
+        return axis.scale, unit.replace("m/s", "km/s")
+    return 1.0, unit
+
+
 def source_facts(findings: Findings, row: int, axis: SpectralAxis) -> dict[str, str]:
     cube, measured = findings.cube, findings.measured
     value = {name: column[row] for name, column in measured.columns.items()}
     facts = {"Position": _position(findings, row)}
-    flux, unit = value["flux_integrated"], measured.units["flux_integrated"]
-    error = value["flux_integrated_error_beam"]
+    scale, unit = integrated_as_shown(measured.units["flux_integrated"], axis)
+    flux, error = value["flux_integrated"] * scale, value["flux_integrated_error_beam"] * scale
     if cube.shape[0] > 1:
         decimals = max(1 - math.floor(math.log10(np.nanmin(axis.widths) or 1)), 0)
         facts[axis.name] = f"{value['spectral'] * axis.scale:.{decimals}f} {axis.unit}"
         facts["w50"] = f"{value['w50'] * axis.scale:.{decimals}f} {axis.unit}"
-    if axis.unit == "km/s" and "m/s" in unit and "km/s" not in unit:
-        flux, error, unit = flux * axis.scale, error * axis.scale, unit.replace("m/s", "km/s")
     facts["Flux"] = f"{_with_error(flux, error)} {unit}"
     facts["Peak"] = f"{value['flux_peak']:.3g} {cube.unit}"
     if math.isfinite(value["snr_peak"]):

@@ -14,6 +14,7 @@ from chunkfinder.detect.scans import LENGTH, Indices, X, Y, Z, ranges
 from chunkfinder.engine.blocks import Box, Grid, Shape, triple
 from chunkfinder.engine.budget import Budget, Stage
 from chunkfinder.engine.engine import Engine
+from chunkfinder.engine.records import fingerprint
 from chunkfinder.output.apertures import data_sign, overlapping
 from chunkfinder.output.findings import Findings
 from chunkfinder.output.footprints import PIECE
@@ -22,6 +23,11 @@ from chunkfinder.output.views.binning import Frame, Plane, spread_voxels
 
 MOST_CELLS = 768  # along each side
 _PIECE_BYTES = 96 * PIECE  # to put a piece of runs or voxels into cells
+
+
+class _Patch(NamedTuple):
+    box: Box
+    cells: Plane
 
 
 class Field(NamedTuple):
@@ -55,9 +61,9 @@ def map_field(findings: Findings, read: Indices | None, whole_plane: bool, engin
         sources = sources.select(read)
         index = RunIndex.save(sources, volume.shape, engine.scratch)
 
-    def add(_: int, result: tuple[Box, Plane] | None) -> None:
-        if result is not None:
-            moment[frame.cells_of(result[0])] += data_sign(findings) * result[1]
+    def add(_: int, patch: _Patch | None) -> None:
+        if patch is not None:
+            moment[frame.cells_of(patch.box)] += data_sign(findings) * patch.cells
 
     if index.run_count:
         stage = _moment_stage(volume, engine.budget, 1.0)
@@ -66,7 +72,8 @@ def map_field(findings: Findings, read: Indices | None, whole_plane: bool, engin
             start, stop = sources.bounds()
             batches = [b for b in batches if overlapping(start, stop, b.box).any()]
         task = partial(_moment_of_blocks, volume, index, widths, frame)
-        engine.run(stage, task, add, items=batches)
+        key = fingerprint(volume.key, index.key, widths, read is None)
+        engine.run(stage, task, add, items=batches, key=key, kind=_Patch | None)
     pixels = np.where(channels > 0, frame.pixel_counts(), np.nan)
     return Field(
         frame,
@@ -101,7 +108,7 @@ def _moment_stage(volume: Volume, budget: Budget, passes: float) -> Stage:
 
 def _moment_of_blocks(
     volume: Volume, index: RunIndex, widths: Plane, frame: Frame, blocks: Grid
-) -> tuple[Box, Plane] | None:
+) -> _Patch | None:
     own, size = Frame(blocks.box, frame.binning), frame.binning
     total = None
     for block in blocks:
@@ -121,7 +128,7 @@ def _moment_of_blocks(
             cells = (y // size - own.corner[0]) * own.shape[1] + x // size - own.corner[1]
             np.add.at(total.reshape(-1), cells, np.nan_to_num(voxels) * widths[z])
         del values
-    return None if total is None else (blocks.box, total)
+    return None if total is None else _Patch(blocks.box, total)
 
 
 def _backdrop_stage(volume: Volume, budget: Budget) -> Stage:

@@ -194,9 +194,10 @@ class InputVolume(Volume):
         self.shape = region.shape
         if array.chunks is not None:
             self.align = axes.pick(array.chunks[::-1])
-        elif not axes.is_standard:  # keep the file's rows long
+        else:  # keep the file's rows long
             fastest = min(axis for axis in axes.zyx if axis is not None)
-            self.align = triple(256 if axis == fastest else 1 for axis in axes.zyx)
+            row = 4096 if fastest == axes.x else 256
+            self.align = triple(row if axis == fastest else 1 for axis in axes.zyx)
         self._key = fingerprint(array.key, axes, region)
 
     @property

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from chunkfinder.cube.rows import BUFFER_BYTES, Bytes, find_rows, read_rows
+from chunkfinder.cube.rows import BUFFER_BYTES, Bytes, Rows, find_rows, move_rows, read_rows
 from chunkfinder.cube.stored import (
     PIECE_VOXELS,
     InputFile,
@@ -41,13 +41,18 @@ class FitsArray(StoredArray):
         rows = find_rows(self.shape, slices, self.dtype.itemsize, self.offset)
         buffer = np.empty(BUFFER_BYTES, np.uint8)
         with self.file.reading() as descriptor:
+            if self._is_plain:
+                voxels = np.empty(lengths_of(slices), np.float32)
+                if _read_floats(descriptor, rows, voxels.reshape(-1).view(np.uint8), buffer):
+                    return voxels
+                del voxels  # the general way says what went wrong
             return self.decode(partial(read_rows, descriptor, rows, buffer=buffer), slices)
 
     def decode(self, fill: Callable[[int, Bytes], None], slices: Slices) -> Voxels:
         """The voxels of a box, whose stored bytes from number `skip` on `fill(skip, out)` gives."""
         lengths, itemsize = lengths_of(slices), self.dtype.itemsize
         voxels = np.empty(math.prod(lengths), np.float32)
-        in_place = self.dtype == ">f4" and not self.dtype.isnative and self.scaling.is_identity
+        in_place = self._is_plain
         stored = np.empty(0 if in_place else min(voxels.size, PIECE_VOXELS), self.dtype)
         for start in range(0, voxels.size, PIECE_VOXELS):
             piece = voxels[start : start + PIECE_VOXELS]
@@ -58,6 +63,21 @@ class FitsArray(StoredArray):
                 fill(start * itemsize, stored[: piece.size].view(np.uint8))
                 self.scaling.apply(stored[: piece.size], piece)
         return voxels.reshape(lengths)
+
+    @property
+    def _is_plain(self) -> bool:
+        return self.dtype == ">f4" and not self.dtype.isnative and self.scaling.is_identity
+
+
+@kernel
+def _read_floats(descriptor: int, rows: Rows, out: Bytes, buffer: Bytes) -> bool:
+    """`decode` for the usual kind of file, without taking the interpreter's lock for each piece."""
+    for start in range(0, out.size, 4 * PIECE_VOXELS):
+        piece = out[start : start + 4 * PIECE_VOXELS]
+        if move_rows(descriptor, rows, start, piece, buffer, False)[0] < piece.size:
+            return False
+        _swap_and_blank(piece.view(np.uint32))
+    return True
 
 
 @kernel

@@ -15,7 +15,7 @@ from numpy.typing import DTypeLike, NDArray
 from chunkfinder.cube.axes import AxisOrder
 from chunkfinder.cube.fits_reader import BITPIX_TYPES
 from chunkfinder.cube.header import cards_of, header_bytes, header_text, padded
-from chunkfinder.cube.rows import find_rows, write_rows
+from chunkfinder.cube.rows import find_rows, write_rows, write_scattered
 from chunkfinder.engine.blocks import Box
 
 __all__ = ["ImageFile", "create_image", "header_text"]
@@ -45,6 +45,20 @@ class ImageFile:
             write_rows(descriptor, rows, stored.reshape(-1).view(np.uint8))
         finally:
             os.close(descriptor)
+
+    def write_runs(self, runs: NDArray[np.int32], values: NDArray[Any]) -> None:
+        """Give one value to each run of voxels along x: a row of z, y, first x and length."""
+        lengths, size = self.axes.lengths, self.dtype.itemsize
+        strides = np.array([size * math.prod(lengths[:axis]) for axis in self.axes.zyx])
+        counts, owner = runs[:, 3].astype(np.int64), np.arange(len(runs))
+        offsets = self.offset + runs[:, :3] @ strides
+        data = np.repeat(values.astype(self.dtype), counts).view(np.uint8)
+        if strides[2] != size:  # x is not the file's first axis
+            owner = np.repeat(owner, counts)
+            along = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+            offsets, counts = offsets[owner] + along * strides[2], np.ones_like(owner)
+        with self.path.open("r+b", buffering=0) as file:
+            write_scattered(file.fileno(), offsets, counts * size, data)
 
 
 def create_image(path: Path, header: fits.Header, dtype: DTypeLike) -> ImageFile:

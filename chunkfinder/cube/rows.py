@@ -14,7 +14,7 @@ from numba import types
 from numpy.typing import NDArray
 
 from chunkfinder.cube.stored import Lengths, Slices, lengths_of
-from chunkfinder.engine.jit import kernel
+from chunkfinder.engine.jit import inner, kernel
 
 Bytes = NDArray[np.uint8]
 Rows = NDArray[np.int64]
@@ -25,7 +25,7 @@ BUFFER_BYTES = 1 << 18
 _SHORT_GAP = 4096
 
 _FILE_CALL = types.intp(types.int32, types.uintp, types.intp, types.int64)
-pread = types.ExternalFunction("pread", _FILE_CALL)
+_pread = types.ExternalFunction("pread", _FILE_CALL)
 _pwrite = types.ExternalFunction("pwrite", _FILE_CALL)
 memcpy = types.ExternalFunction("memcpy", types.uintp(types.uintp, types.uintp, types.intp))
 
@@ -49,7 +49,7 @@ def read_rows(descriptor: int, rows: Rows, skip: int, out: Bytes, buffer: Bytes)
     """Fill `out` with the rows' bytes, from byte number `skip` of them on."""
     done = 0
     while done < out.size:
-        moved, offset = _move(descriptor, rows, skip + done, out[done:], buffer, False)
+        moved, offset = move_rows(descriptor, rows, skip + done, out[done:], buffer, False)
         done += moved
         # Python repeats the call that failed: it retries after a signal, and reports errno.
         if done < out.size:
@@ -61,14 +61,57 @@ def read_rows(descriptor: int, rows: Rows, skip: int, out: Bytes, buffer: Bytes)
 def write_rows(descriptor: int, rows: Rows, data: Bytes) -> None:
     done = 0
     while done < data.size:
-        moved, offset = _move(descriptor, rows, done, data[done:], data[:0], True)
+        moved, offset = move_rows(descriptor, rows, done, data[done:], data[:0], True)
         done += moved
         if done < data.size:
             done += os.pwrite(descriptor, data[done : done + 1].data, offset)
 
 
+def write_scattered(
+    descriptor: int, offsets: NDArray[np.int64], lengths: NDArray[np.int64], data: Bytes
+) -> None:
+    """Write successive pieces of `data`, of these lengths, at these offsets."""
+    starts = np.cumsum(lengths) - lengths
+    for n in range(_scatter(descriptor, offsets, starts, lengths, data), len(offsets)):
+        row = np.array([offsets[n], lengths[n], 1, lengths[n]])
+        write_rows(descriptor, row, data[starts[n] : starts[n] + lengths[n]])
+
+
 @kernel
-def _move(
+def _scatter(descriptor: int, offsets: Rows, starts: Rows, lengths: Rows, data: Bytes) -> int:
+    """Return the number of pieces written before any failure."""
+    for n in range(len(offsets)):
+        if not write_fully(
+            descriptor, np.int64(data.ctypes.data) + starts[n], lengths[n], offsets[n]
+        ):
+            return n
+    return len(offsets)
+
+
+@inner
+def read_fully(descriptor: int, address: np.int64, length: int, offset: int) -> bool:
+    done = 0
+    while done < length:
+        count = _pread(descriptor, address + done, length - done, offset + done)
+        if count <= 0:
+            return False
+        done += count
+    return True
+
+
+@inner
+def write_fully(descriptor: int, address: np.int64, length: int, offset: int) -> bool:
+    done = 0
+    while done < length:
+        count = _pwrite(descriptor, address + done, length - done, offset + done)
+        if count <= 0:
+            return False
+        done += count
+    return True
+
+
+@kernel
+def move_rows(
     descriptor: int, rows: Rows, skip: int, data: Bytes, buffer: Bytes, writing: bool
 ) -> tuple[int, int]:
     """Return the number of bytes moved, and the file offset of the call that failed, if any."""
@@ -88,13 +131,13 @@ def _move(
         if through_gaps and following and offset + length > high:
             wanted = following * stride + width - within
             wanted = wanted if wanted < buffer.size else buffer.size
-            low, high = offset, offset + pread(descriptor, spare, wanted, offset)
+            low, high = offset, offset + _pread(descriptor, spare, wanted, offset)
         if offset + length <= high:
             memcpy(memory + done, spare + offset - low, length)
         elif writing:
             length = _pwrite(descriptor, memory + done, length, offset)
         else:
-            length = pread(descriptor, memory + done, length, offset)
+            length = _pread(descriptor, memory + done, length, offset)
         if length <= 0:
             return done, offset
         done += length

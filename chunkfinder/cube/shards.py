@@ -8,24 +8,25 @@ blank and left out, so a missing or short one is always an error.
 from __future__ import annotations
 
 import math
+import operator
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from chunkfinder.cube.rows import Bytes, memcpy, pread
+from chunkfinder.cube.chunks import ABSENT, read_chunks, write_chunks
+from chunkfinder.cube.rows import Bytes
 from chunkfinder.engine import records
 from chunkfinder.engine.blocks import Box, Grid, Shape, triple
-from chunkfinder.engine.jit import inner, kernel
 
 # 512 KiB of float32: stays in a core's cache while it is copied, and is small enough along each
 # axis for reading planes, spectra and halos.
 CHUNK: Shape = (16, 64, 128)
-_ABSENT = -1  # every bit set, in both of a chunk's entries in the index
 _RAW = [{"name": "bytes", "configuration": {"endian": "little"}}]
 
 
@@ -97,37 +98,39 @@ class ShardedArray:
 
     def write_shard(self, shard: Box, blocks: Iterable[tuple[Box, NDArray[Any]]]) -> int:
         """Write a shard from blocks of whole chunks, taken one at a time. Return its size."""
-        index = np.full((*self._chunks_per_shard, 2), _ABSENT, "<i8")
-        buffer = np.empty(self.chunk, self._stored_type)
-        chunks = Grid(shard, self.chunk)
-        with records.replacing(self.file_of(shard)) as temporary, temporary.open("wb") as file:
-            size = file.seek(index.nbytes)
+        index = np.full((*self._chunks_per_shard, 2), ABSENT, "<i8")
+        buffer = np.empty(self._chunk_bytes, np.uint8)
+        size = index.nbytes
+        with records.replacing(self.file_of(shard)) as path, path.open("wb", buffering=0) as file:
             for box, values in blocks:
-                for position in chunks.indices(box):
-                    chunk = chunks.block_at(position)
-                    part = values[chunk.slices_in(box)]
-                    if self._is_blank(part):
-                        continue
-                    if part.shape != self.chunk:
-                        buffer[...] = self._blank
-                    buffer[chunk.slices_in(chunk)] = part
-                    index[position] = size, buffer.nbytes
-                    size += file.write(buffer.data)
-                part = values = buffer  # lets go of this block before the next is computed
-            file.seek(0)
-            file.write(index.data)
+                values = np.ascontiguousarray(values, self._stored_type)
+                place = box.shifted(triple(-n for n in shard.start))
+                kept = np.argwhere(~self._blank_chunks(values)) + np.floor_divide(
+                    place.start, self.chunk
+                )
+                index[*kept.T, 0] = size + buffer.size * np.arange(len(kept))
+                index[*kept.T, 1] = buffer.size
+                size += buffer.size * len(kept)
+                job = file.fileno(), index, self._spans(shard, box), values.view(np.uint8)
+                while (failed := write_chunks(*job, self._blank_row, buffer)) >= 0:
+                    _write_or_raise(file.fileno(), buffer, failed)
+                del values, job  # lets go of this block before the next is computed
+            _write_or_raise(file.fileno(), index.reshape(-1).view(np.uint8), 0)
         return size
 
     def read(self, box: Box) -> NDArray[Any]:
         values = np.empty(box.shape, self._stored_type)
-        buffer = np.empty(self._chunk_bytes, np.uint8)
+        index = np.empty((*self._chunks_per_shard, 2), "<i8")
+        rest = values.view(np.uint8), self._blank_row, np.empty(self._chunk_bytes, np.uint8)
         shards = self.shards
         for position in shards.indices(box):
             shard = shards.block_at(position)
             path = self.file_of(shard)
             try:
-                with path.open("rb", buffering=0) as file:
-                    whole = self._read_shard(file.fileno(), shard, box, values, buffer)
+                with open(path, "rb", buffering=0) as file:
+                    whole = file.readinto(index.data) == index.nbytes and read_chunks(
+                        file.fileno(), index, self._spans(shard, box), *rest
+                    )
             except FileNotFoundError:
                 whole = False
             if not whole:
@@ -135,98 +138,48 @@ class ShardedArray:
                 raise records.Damaged(message, path)
         return values
 
-    def _read_shard(
-        self, file: int, shard: Box, box: Box, values: NDArray[Any], buffer: Bytes
-    ) -> bool:
-        index = np.empty((*self._chunks_per_shard, 2), "<i8")
-        if os.preadv(file, [index.data], 0) < index.nbytes:
-            return False
-        wanted, chunks = box.overlap(shard), Grid(shard, self.chunk)
-        start, stop = np.subtract(wanted, shard.start)
-        first, end = start // self.chunk, -(-stop // self.chunk)
-        for position in np.argwhere(index[Box(first, end).slices][..., 1] == _ABSENT) + first:
-            values[chunks.block_at(position).overlap(box).slices_in(box)] = self._blank
-        # The kernel works in bytes along x.
-        size = (1, 1, values.itemsize)
-        spans = np.array([self.chunk, start, stop, np.subtract(shard.start, box.start)]) * size
-        return _copy_chunks(file, index, spans, values.view(np.uint8), buffer)
+    def _spans(self, shard: Box, box: Box) -> NDArray[np.int64]:
+        """Where the part of a box in a shard lies, in the form that the kernels take."""
+        (start, stop), size = box.overlap(shard), self._stored_type.itemsize
+        pairs = (start, shard.start), (stop, shard.start), (shard.start, box.start)
+        rows = [self.chunk, *(map(operator.sub, *pair) for pair in pairs)]
+        return np.array([(z, y, x * size) for z, y, x in rows], np.int64)
 
-    def _is_blank(self, values: NDArray[Any]) -> bool:
-        if self._floats:
-            return math.isnan(values[0, 0, 0]) and bool(np.isnan(values).all())
-        return not values.any()
+    def _blank_chunks(self, values: NDArray[Any]) -> NDArray[np.bool_]:
+        """Which chunks of a block are all blank. For most, the first voxel says no."""
+        depth, height, width = self.chunk
+        blank = self._is_blank(values[::depth, ::height, ::width])
+        chunks = Grid(Box.of(triple(values.shape)), self.chunk)
+        for position in np.argwhere(blank).tolist():
+            blank[*position] = self._is_blank(values[chunks.block_at(position).slices]).all()
+        return blank
+
+    def _is_blank(self, values: NDArray[Any]) -> NDArray[np.bool_]:
+        return np.asarray(np.isnan(values) if self._floats else values == 0)
 
     @property
     def _floats(self) -> bool:
         return self.dtype.startswith("float")
 
-    @property
-    def _blank(self) -> float:
-        return math.nan if self._floats else 0
+    @cached_property
+    def _blank_row(self) -> Bytes:
+        return np.full(self.chunk[2], math.nan if self._floats else 0, self._stored_type).view("u1")
 
-    @property
+    @cached_property
     def _stored_type(self) -> np.dtype[Any]:
         return np.dtype(self.dtype).newbyteorder("<")
 
-    @property
+    @cached_property
     def _chunk_bytes(self) -> int:
         return math.prod(self.chunk) * self._stored_type.itemsize
 
-    @property
+    @cached_property
     def _chunks_per_shard(self) -> Shape:
         return triple(s // c for s, c in zip(self.shard, self.chunk, strict=True))
 
 
-@kernel
-def _copy_chunks(
-    file: int, index: NDArray[np.int64], spans: NDArray[np.int64], out: Bytes, buffer: Bytes
-) -> bool:
-    """Copy part of a shard to `out`, and say whether it was all there.
-
-    The rows of `spans` are the chunk's shape, the part's start and stop within the shard, and
-    the shard's start within `out`.
-    """
-    depth, height, width = spans[0, 0], spans[0, 1], spans[0, 2]
-    source, target = np.int64(buffer.ctypes.data), np.int64(out.ctypes.data)
-    for k in range(spans[1, 0] // depth, (spans[2, 0] - 1) // depth + 1):
-        z0, z1 = _within(depth, spans[1, 0], spans[2, 0], k)
-        for j in range(spans[1, 1] // height, (spans[2, 1] - 1) // height + 1):
-            y0, y1 = _within(height, spans[1, 1], spans[2, 1], j)
-            # Skipping most of each plane is worth a call for each.
-            planes = 1 if 2 * (y1 - y0) <= height else z1 - z0
-            length = ((planes - 1) * height + y1 - y0) * width
-            for i in range(spans[1, 2] // width, (spans[2, 2] - 1) // width + 1):
-                x0, x1 = _within(width, spans[1, 2], spans[2, 2], i)
-                if index[k, j, i, 1] == _ABSENT:
-                    continue
-                if index[k, j, i, 1] != buffer.size:
-                    return False
-                for z in range(z0, z1):
-                    plane = (z - z0) % planes
-                    offset = index[k, j, i, 0] + (z * height + y0) * width
-                    if plane == 0 and not _fill(file, source, length, offset):
-                        return False
-                    row = (spans[3, 0] + k * depth + z) * out.shape[1] + spans[3, 1] + j * height
-                    corner = target + (row + y0) * out.shape[2] + spans[3, 2] + i * width + x0
-                    for y in range(y1 - y0):
-                        here = source + (plane * height + y) * width + x0
-                        memcpy(corner + y * out.shape[2], here, x1 - x0)
-    return True
-
-
-@inner
-def _within(size: int, start: int, stop: int, number: int) -> tuple[int, int]:
-    """The wanted range of a chunk along one axis."""
-    low, high = start - number * size, stop - number * size
-    return (low if low > 0 else 0), (high if high < size else size)
-
-
-@inner
-def _fill(file: int, address: np.int64, length: int, offset: int) -> bool:
-    done = 0
-    while done < length:
-        count = pread(file, address + done, length - done, offset + done)
-        if count <= 0:
-            return False
-        done += count
-    return True
+def _write_or_raise(file: int, data: Bytes, offset: int) -> None:
+    """Unlike a kernel, this goes on after a signal and says why a write fails."""
+    while data.size:
+        count = os.pwrite(file, data.data, offset)
+        data, offset = data[count:], offset + count

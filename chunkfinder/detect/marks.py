@@ -45,9 +45,14 @@ class Marks(ABC):
         """The peak bytes of `scan`, less its runs."""
         return self.volume.need(block) + 4 * math.prod(block)
 
-    def near(self, box: Box) -> Marks:
-        """The same marks, made ready for scans within a box."""
-        return self
+    @property
+    def task_voxels(self) -> int | None:
+        """The size of task that suits `sparse`, if that can be used."""
+        return None
+
+    def sparse(self, box: Box) -> Marks | None:
+        """The same marks within a box, if they can be had without reading the cube."""
+        return None
 
     def scan(self, box: Box, single: bool, most: int) -> Marked | None:
         """The runs of a box, one voxel each if `single`; None if there could be over `most`."""
@@ -113,14 +118,18 @@ class ThresholdMarks(Marks):
     def need(self, block: Shape) -> int:
         return super().need(block) + min(SIEVE_BYTES, 64 * math.prod(self.volume.shape))
 
-    def near(self, box: Box) -> Marks:
+    @property
+    def task_voxels(self) -> int | None:
+        return math.prod(self.sieve.grid.block) if self.sieve and self._sieve_serves else None
+
+    @property
+    def _sieve_serves(self) -> bool:
         sieve, cut = self.sieve, self.cut
-        if sieve is None or cut.centre is not None or not sieve.floor <= min(cut.seed, cut.faint):
-            return self
-        bright = sieve.read(box)
-        return (
-            self if bright is None else _SievedMarks(self.volume, cut, self.flagged, None, bright)
-        )
+        return sieve is not None and cut.centre is None and sieve.floor <= min(cut.seed, cut.faint)
+
+    def sparse(self, box: Box) -> Marks | None:
+        bright = self.sieve.read(box) if self.sieve and self._sieve_serves else None
+        return bright and _SievedMarks(self.volume, self.cut, self.flagged, None, bright)
 
 
 @dataclass(frozen=True)

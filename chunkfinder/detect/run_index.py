@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,9 +9,11 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from chunkfinder.detect.scans import Runs, Sources, Y, Z, clip_runs, no_runs, offsets_of, paint_runs
+from chunkfinder.cube.rows import read_fully
+from chunkfinder.detect.scans import LENGTH, Runs, Sources, X, Y, Z, no_runs, offsets_of, paint_runs
 from chunkfinder.engine import records
 from chunkfinder.engine.blocks import Box, Shape
+from chunkfinder.engine.jit import kernel
 from chunkfinder.engine.scratch import Scratch
 
 _BAND = 32  # rows; the file is sorted by band and then channel, so a box is a slice of each band
@@ -44,7 +45,7 @@ class RunIndex:
 
         They are sorted by source, then z, y and x.
         """
-        pieces = [(no_runs(), np.empty(0, np.int32)), *self._pieces(box)]
+        pieces = [(no_runs(), np.empty(0, np.int32)), *self.pieces(box)]
         runs, labels = (np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
         del pieces
         # Bands come in order of y, so a stable sort by source and z completes the order.
@@ -54,27 +55,30 @@ class RunIndex:
     def paint(self, box: Box) -> NDArray[np.int32]:
         """The box as an array that holds each source's index plus 1, and 0 elsewhere."""
         mask = np.zeros(box.shape, np.int32)
-        for runs, labels in self._pieces(box):
+        for runs, labels in self.pieces(box):
             paint_runs(runs, labels, *box.start, mask)
         return mask
 
-    def _pieces(self, box: Box) -> Iterator[tuple[Runs, NDArray[np.int32]]]:
+    def pieces(self, box: Box) -> Iterator[tuple[Runs, NDArray[np.int32]]]:
+        """What `read` gives, unsorted and a bounded number at a time."""
         box = box.overlap(Box.of(self.shape))
         if not box.size:
             return
-        if not records.has_size(self.path, self._position(self.run_count)):
-            raise records.Damaged(f"{self.path} is damaged. Run the same command again.", self.path)
-        (z0, y0, _), (z1, y1, _) = box
-        with self.path.open("rb", buffering=0) as file:
-            for band in range(y0 // _BAND, (y1 - 1) // _BAND + 1):
-                table = os.pread(file.fileno(), 8 * (z1 - z0 + 1), 8 * (band * self.shape[0] + z0))
-                first, end = np.frombuffer(table, "<i8")[[0, -1]].tolist()
-                for start in range(first, end, _PIECE):
-                    size = _RECORD * min(_PIECE, end - start)
-                    data = os.pread(file.fileno(), size, self._position(start))
-                    rows = np.frombuffer(data, "<i4").reshape(-1, 5)
-                    runs, kept = clip_runs(rows[:, :4], box)
-                    yield runs, rows[kept, 4]
+        limits = np.array([*box.start, *box.stop, self.shape[0], self._position(0)])
+        cursor = np.array([box.start[1] // _BAND - 1, 0, 0])
+        rows = np.empty((_PIECE // 4, 5), np.int32)
+        count = _PIECE
+        while count == _PIECE:
+            runs, labels = np.empty((_PIECE, 4), np.int32), np.empty(_PIECE, np.int32)
+            try:
+                with open(self.path, "rb", buffering=0) as file:
+                    count = _next_piece(file.fileno(), limits, cursor, rows, runs, labels)
+            except FileNotFoundError:
+                count = -1
+            if count < 0:
+                message = f"{self.path} is damaged. Run the same command again."
+                raise records.Damaged(message, self.path)
+            yield runs[:count], labels[:count]
 
     @property
     def _cells(self) -> int:
@@ -93,3 +97,44 @@ class RunIndex:
             for start in range(0, len(order), _PIECE):
                 part = order[start : start + _PIECE]
                 file.write(np.column_stack([sources.runs[part], labels[part]]).astype("<i4").data)
+
+
+@kernel
+def _next_piece(
+    file: int,
+    limits: NDArray[np.int64],
+    cursor: NDArray[np.int64],
+    rows: NDArray[np.int32],
+    runs: Runs,
+    labels: NDArray[np.int32],
+) -> int:
+    """Fill `runs` and `labels` with a box's next runs. Return their number, or -1 on failure.
+
+    `limits` holds the box, the cube's channels and the position of the first run. `cursor` holds
+    the band, and the next and the last run to read in it.
+    """
+    z0, y0, x0, z1, y1, x1 = limits[0], limits[1], limits[2], limits[3], limits[4], limits[5]
+    count, ends = 0, np.int64(cursor.ctypes.data)
+    while count < len(runs):
+        if cursor[1] == cursor[2]:
+            if (cursor[0] + 1) * _BAND >= y1:
+                break
+            cursor[0] += 1
+            cell = cursor[0] * limits[6]
+            if not read_fully(file, ends + 8, 8, 8 * (cell + z0)):
+                return -1
+            if not read_fully(file, ends + 16, 8, 8 * (cell + z1)):
+                return -1
+        size = min(cursor[2] - cursor[1], len(rows), len(runs) - count)
+        offset = limits[7] + _RECORD * cursor[1]
+        if not read_fully(file, np.int64(rows.ctypes.data), _RECORD * size, offset):
+            return -1
+        cursor[1] += size
+        for i in range(size):
+            start, stop = max(rows[i, X], x0), min(rows[i, X] + rows[i, LENGTH], x1)
+            if start < stop and y0 <= rows[i, Y] < y1:
+                runs[count, Z], runs[count, Y] = rows[i, Z], rows[i, Y]
+                runs[count, X], runs[count, LENGTH] = start, stop - start
+                labels[count] = rows[i, 4]
+                count += 1
+    return count

@@ -80,7 +80,7 @@ def plan_search(marks: Marks, merger: Merger, budget: Budget, name: str) -> Stag
         lambda block: 2 * scanning(block),
         whole=volume.whole,
         align=volume.align,
-        task_voxels=_TASK_VOXELS,
+        task_voxels=marks.task_voxels or _TASK_VOXELS,
         held=held,
     )
     share = (budget.usable - held) // stage.concurrency
@@ -219,14 +219,16 @@ def _merge_children(merger: Merger, folder: Path, group: _Group) -> Merged:
 
 def _search_blocks(marks: Marks, merger: Merger, most_kept: int, batch: Grid) -> Merged:
     shape, linker = marks.volume.shape, merger.linker
-    marks = marks.near(batch.box.padded(linker.halo, shape))
+    sparse = marks.sparse(batch.box.padded(linker.halo, shape))
     most = _most_runs(with_halo(batch.block, linker.halo, shape))
     results: list[Merged] = []
-    kept, waiting = 0, list(batch)
+    kept, waiting = 0, [batch.box] if sparse else list(batch)
     while waiting:
         block = waiting.pop()
         padded = block.padded(linker.halo, shape)
-        marked = marks.scan(padded, linker.splits_runs, most if block.size > 1 else padded.size)
+        marked = (sparse or marks).scan(
+            padded, linker.splits_runs, most if block.size > 1 else padded.size
+        )
         if marked is None:
             waiting.extend(_halves(block))
             continue

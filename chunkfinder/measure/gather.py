@@ -40,6 +40,8 @@ from chunkfinder.measure.patch import (
 from chunkfinder.measure.results import Columns
 
 _BLOCK_VOXELS = 1 << 22
+# Each task has a fixed cost, which sparse sources must share.
+_TASK_VOXELS = 1 << 26
 
 
 class Partial(NamedTuple):
@@ -177,7 +179,10 @@ def plan_gather(
         # driver's share when they are wide.
         return slabs + 3 * layout.allowance
 
-    return budget.stage(name, shape, need, voxels=_BLOCK_VOXELS, held=held + _round_bytes(budget))
+    held += _round_bytes(budget)
+    return budget.stage(
+        name, shape, need, voxels=_BLOCK_VOXELS, task_voxels=_TASK_VOXELS, held=held
+    )
 
 
 def run_recipe(

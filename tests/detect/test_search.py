@@ -1,5 +1,6 @@
 """The search against a brute-force answer, written voxel by voxel from the method's definitions."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -27,12 +28,13 @@ def _a_task_for_each_block(monkeypatch):
     monkeypatch.setattr(search, "_TASK_VOXELS", 1)
 
 
-def run(data, config, engine, flagged=None):
+def run(data, config, engine, flagged=None, sieved=True):
     config = Settings.model_validate(config)
     volume = ArrayVolume(data.astype(np.float32))
     flagged = np.zeros(len(data), bool) if flagged is None else flagged
     cube = SimpleNamespace(voxels=volume, flagged=flagged, flux=float)
     statistics = find_threshold(Signal(volume, volume, None, None), cube, config, engine)
+    statistics = statistics if sieved else replace(statistics, sieve=None)
     return detect(Prepared(volume, volume), Filtered(volume), statistics, cube, config, engine)
 
 
@@ -134,9 +136,10 @@ rejects = st.fixed_dictionaries(
     growth=st.sampled_from([None, 0.75, 1.25]),
     merge=merges,
     reject=rejects,
+    sieved=st.booleans(),
 )
 def test_sources_equal_brute_force(
-    make_engine, seed, shape, block, threshold, growth, merge, reject
+    make_engine, seed, shape, block, threshold, growth, merge, reject, sieved
 ):
     rng = np.random.default_rng(seed)
     data = np.where(rng.random(shape) < 0.03, np.nan, rng.normal(size=shape)).astype(np.float32)
@@ -144,7 +147,7 @@ def test_sources_equal_brute_force(
     config = {"threshold": {"flux": threshold}, "merge": merge, "reject": reject}
     if growth is not None:
         config["grow"] = {"flux": growth}
-    found = run(data, config, make_engine(block), flagged)
+    found = run(data, config, make_engine(block), flagged, sieved)
     data[flagged] = np.nan
     assert voxels_of(found) == brute_force(data, threshold, growth, merge, reject)
 
@@ -155,7 +158,9 @@ def test_voxels_join_across_the_corner_of_eight_blocks(make_engine, block, flip)
     data = np.zeros((4, 4, 4))
     data[1, 1, 1] = data[2, 2, 2] = 1
     config = {"threshold": {"flux": 0.5}, "merge": {"channels": 1}, "reject": KEEP_ALL}
-    assert run(np.flip(data, flip), config, make_engine(block)).voxel_counts().tolist() == [2]
+    assert run(
+        np.flip(data, flip), config, make_engine(block), sieved=False
+    ).voxel_counts().tolist() == [2]
 
 
 def test_a_faint_filament_grows_through_many_blocks_from_one_seed(make_engine):
@@ -171,7 +176,9 @@ def test_a_faint_filament_grows_through_many_blocks_from_one_seed(make_engine):
         "merge": {"channels": 1},
         "reject": KEEP_ALL,
     }
-    assert voxels_of(run(data, config, make_engine((2, 3, 2)))) == [list(map(tuple, filament))]
+    assert voxels_of(run(data, config, make_engine((2, 3, 2)), sieved=False)) == [
+        list(map(tuple, filament))
+    ]
 
 
 def test_the_sieve_and_crowded_blocks_change_no_run(make_engine, monkeypatch, tmp_path):
@@ -200,7 +207,7 @@ def test_too_many_detections_are_refused_early(make_engine, monkeypatch):
     data = np.zeros((40, 40, 40))
     data[::2, ::2, ::2] = 1
     config = {"threshold": {"flux": 0.5}, "merge": {"channels": 1}, "reject": KEEP_ALL}
-    with pytest.raises(InputError, match=r"250 sources .* first 3\.1% .*Raise the threshold"):
+    with pytest.raises(InputError, match=r"500 sources .* first 6\.2% .*Raise the threshold"):
         run(data, config, make_engine((10, 10, 10)))
 
 

@@ -1,8 +1,7 @@
-"""The mask cube. Only the rows that hold sources are written, so the file is sparse."""
+"""The mask cube. Where sources are few only their voxels are written, so the file is sparse."""
 
 from __future__ import annotations
 
-import math
 from functools import partial
 from pathlib import Path
 
@@ -12,8 +11,10 @@ from numpy.typing import DTypeLike
 from chunkfinder.config.settings import Settings
 from chunkfinder.cube.cube import Cube
 from chunkfinder.cube.fits_writer import ImageFile
-from chunkfinder.detect.run_index import BYTES_PER_RUN, READ_BYTES, RunIndex
-from chunkfinder.engine.blocks import Box, Grid, Shape, triple
+from chunkfinder.cube.volume import voxel_bytes
+from chunkfinder.detect.run_index import READ_BYTES, RunIndex
+from chunkfinder.detect.scans import LENGTH
+from chunkfinder.engine.blocks import Grid, Shape
 from chunkfinder.engine.budget import Budget, Stage
 from chunkfinder.engine.engine import Engine
 from chunkfinder.filters.products import Filtered, Prepared
@@ -21,9 +22,9 @@ from chunkfinder.output.findings import Findings
 from chunkfinder.output.images.headers import Axes, unitless_header
 from chunkfinder.output.images.resume import fill, resume_image
 
-_BLOCK_VOXELS = 1 << 20
-# A separate write costs about as much as this many more voxels in one.
-_WRITE_COST = 1 << 13
+# A block is written whole if that is cheaper than run by run. These are the costs of a run, and
+# of the memory for each of its voxels, in voxels of a whole block.
+_WRITE_COST, _VOXEL_COST = 1 << 10, 8
 
 
 def plan_mask(
@@ -46,36 +47,22 @@ def write_mask(
 
 def _stage(shape: Shape, budget: Budget) -> Stage:
     def need(block: Shape) -> int:
-        return BYTES_PER_RUN * math.prod(block) + READ_BYTES
+        return 2 * voxel_bytes(block) + READ_BYTES
 
     # The disk taken depends on the sources, so the plan counts none for a sparse file.
-    return budget.stage("write mask", shape, need, voxels=_BLOCK_VOXELS, passes=0, files=1)
-
-
-def _occupied(index: RunIndex, block: Box) -> Box | None:
-    """The smallest box that holds a block's runs, if it has any."""
-    runs, _ = index.read(block)
-    if not len(runs):
-        return None
-    z, y, x, length = runs.T
-    stop = z.max() + 1, y.max() + 1, (x + length).max()
-    return Box(triple(runs[:, :3].min(axis=0)), triple(stop))
+    return budget.stage("write mask", shape, need, task_voxels=1 << 26, passes=0, files=1)
 
 
 def _write(index: RunIndex, image: ImageFile, ids: bool, blocks: Grid) -> None:
     for block in blocks:
-        box = _occupied(index, block)
-        if box is None:
-            continue
-        mask = index.paint(box)
-        if not ids:
-            np.minimum(mask, 1, out=mask)
-        # Stretches of occupied rows, as (z, first y) and (z, last y + 1) in turn.
-        ends = np.argwhere(np.diff(mask.any(axis=2), axis=1, prepend=False, append=False))
-        if len(ends) // 2 * _WRITE_COST > mask.size:
-            image.write(box, mask)
-            continue
-        for (z, y0), (_, y1) in ends.reshape(-1, 2, 2).tolist():
-            columns = np.flatnonzero(mask[z, y0:y1].any(axis=0))
-            part = Box((z, y0, int(columns[0])), (z + 1, y1, int(columns[-1]) + 1))
-            image.write(part.shifted(box.start), mask[part.slices])
+        cost = sum(
+            _WRITE_COST * len(runs) + _VOXEL_COST * int(runs[:, LENGTH].sum())
+            for runs, _ in index.pieces(block)
+        )
+        if cost > block.size:
+            mask = index.paint(block)
+            image.write(block, mask if ids else np.minimum(mask, 1, out=mask))
+            del mask
+        elif cost:
+            for runs, labels in index.pieces(block):
+                image.write_runs(runs, labels + 1 if ids else np.ones_like(labels))

@@ -82,8 +82,9 @@ def plan_portraits(
         measured.shape,
         need,
         whole=apertures.whole_axes(*volumes),
-        align=measured.align,
-        voxels=1 << 21,
+        # Deep blocks, so that few reads make a spectrum.
+        align=(measured.shape[0], 64, 64),
+        task_voxels=1 << 26,
         held=count * portrait_bytes(measured.shape) + WORKSPACE,
         passes=min(count * _MOST_CELLS**2 / math.prod(measured.shape[1:]), 1.0),
     )
@@ -213,11 +214,6 @@ def _touching(windows: list[_Window], reaches: Indices, box: Box) -> list[_Windo
     return [windows[n] for n in np.flatnonzero(overlaps)]
 
 
-def _hull(boxes: list[Box], within: Box) -> Box:
-    corners = np.array(boxes)
-    return Box(triple(corners[:, 0].min(axis=0)), triple(corners[:, 1].max(axis=0))).overlap(within)
-
-
 def _read_blocks(
     measured: Volume,
     volumes: dict[str, Volume],
@@ -226,45 +222,39 @@ def _read_blocks(
     item: tuple[Grid, list[_Window]],
 ) -> list[_Share]:
     blocks, windows = item
-    reaches = np.array([_reach(window) for window in windows])
-    shares = []
-    for block in blocks:
-        if present := _touching(windows, reaches, block):
-            shares += _read_block(measured, volumes, index, widths, present, block)
-    return shares
+    return [
+        _read_share(measured, volumes, index, widths, window, blocks.block_at(position))
+        for window in windows
+        for position in blocks.indices(_reach(window))
+    ]
 
 
-def _read_block(
+def _read_share(
     measured: Volume,
     volumes: dict[str, Volume],
     index: RunIndex,
     widths: Plane,
-    windows: list[_Window],
+    window: _Window,
     block: Box,
-) -> list[_Share]:
-    box = _hull([_reach(window) for window in windows], block)
-    values = measured.read(box)
-    shares = {}
-    for slot, frame, _ in windows:
-        patch = None
-        if frame is not None and (part := frame.box.overlap(box)).size:
-            voxels = values[part.slices_in(box)]
-            planes = collapse(voxels, widths[part.slices[0]]), ~np.isnan(np.fmax.reduce(voxels))
-            patch = part, np.array([frame.add_up(plane, part) for plane in planes])
-        shares[slot] = _Share(slot, block, {}, patch)
-
-    runs, labels = apertures.read_apertures(index, box)
-    if len(runs):
-        for slot, sums in zip(*apertures.sum_apertures(values, box, runs, labels), strict=True):
-            if slot in shares:
-                shares[slot].spectra["integrated"] = sums
-
-    peaks = {w.slot: pixel for w in windows if (pixel := w.pixel.overlap(block)).size}
-    for name, volume in volumes.items() if peaks else ():
-        if not (name == "peak" and volume.key == measured.key):
-            del values
-            box = _hull(list(peaks.values()), block)
-            values = volume.read(box)
-        for slot, pixel in peaks.items():
-            shares[slot].spectra[name] = values[pixel.slices_in(box)].flatten()
-    return list(shares.values())
+) -> _Share:
+    """The map needs only the source's channels, and the spectra only its own pixels."""
+    slot, frame, pixel = window
+    spectra: dict[str, NDArray[np.floating]] = {}
+    patch, pixel = None, pixel.overlap(block)
+    if frame is not None and (part := frame.box.overlap(block)).size:
+        values = measured.read(part)
+        planes = collapse(values, widths[part.slices[0]]), ~np.isnan(np.fmax.reduce(values))
+        patch = part, np.array([frame.add_up(plane, part) for plane in planes])
+        del values
+    runs, labels = apertures.read_apertures(index, _reach(window).overlap(block))
+    if (own := labels == slot).any():
+        box = apertures.column_around(runs[own], block)
+        values = measured.read(box)
+        spectra["integrated"] = apertures.sum_apertures(values, box, runs[own], labels[own])[1][0]
+        if volumes["peak"].key == measured.key and pixel.size and pixel.overlap(box).size:
+            spectra["peak"] = values[pixel.slices_in(box)].flatten()
+        del values
+    for name, volume in volumes.items() if pixel.size else ():
+        if name not in spectra:
+            spectra[name] = volume.read(pixel).reshape(-1)
+    return _Share(slot, block, spectra, patch)

@@ -14,7 +14,7 @@ CUBES = {
     "0.4gib": "--shape 400,512,524 --sources 100",
     "1gib": "--shape 1024,512,512 --sources 250",
     "crowded": "--shape 1024,512,512 --sources 1000000 --beam 1.5 --size 0,0 --width 2.5,3"
-    " --peak 14,18",
+    " --peak 30,40",
     "2gib": "--shape 512,1024,1024 --sources 500",
     "4gib": "--shape 1024,1024,1024 --sources 1000",
     "26gib": "--shape 1024,2624,2600 --sources 2000 --peak 8,20",

@@ -12,8 +12,8 @@ from chunkfinder.cube.open import open_cube
 from chunkfinder.cube.padding import warn_of_zero_padding
 from chunkfinder.detect.sources import detect
 from chunkfinder.engine.engine import Engine, Timing
+from chunkfinder.engine.lifetime import check_disk, open_engine, take_mpi_role
 from chunkfinder.engine.progress import Progress
-from chunkfinder.engine.session import check_disk, open_engine, take_mpi_role
 from chunkfinder.errors import collecting_warnings
 from chunkfinder.filters.apply import apply_filter
 from chunkfinder.filters.prepare import prepare

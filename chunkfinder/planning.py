@@ -12,7 +12,7 @@ from chunkfinder.cube.cube import Cube
 from chunkfinder.cube.open import open_cube
 from chunkfinder.detect.sources import plan_detect
 from chunkfinder.engine.budget import Budget, Stage, TooLittleMemory
-from chunkfinder.engine.session import plan_budget
+from chunkfinder.engine.lifetime import plan_budget
 from chunkfinder.filters.apply import plan_filter
 from chunkfinder.filters.prepare import plan_prepare
 from chunkfinder.filters.products import Filtered, Prepared
@@ -35,9 +35,9 @@ def plan(settings: Settings) -> Plan:
     return plan_cube(open_cube(settings.input.path, settings.input), settings)
 
 
-def plan_cube(cube: Cube, settings: Settings, client: Any = None) -> Plan:
-    """Refuses a run with a stage that cannot fit in the memory limit."""
-    budget = plan_budget(settings.compute, client)
+def plan_cube(cube: Cube, settings: Settings, client: Any = None, held: int = 0) -> Plan:
+    """Refuses a run with a stage that cannot fit in the limit, beside the caller's `held` bytes."""
+    budget = plan_budget(settings.compute, client).less(held)
     scratch = settings.compute.scratch or settings.output.directory / _SCRATCH
     try:
         return Plan(cube, _stages(cube, settings, budget), budget, scratch)

@@ -28,8 +28,8 @@ from chunkfinder.detect.reject import Limits
 from chunkfinder.detect.scans import Sources
 from chunkfinder.detect.sources import detect
 from chunkfinder.engine.engine import Engine
+from chunkfinder.engine.lifetime import open_engine
 from chunkfinder.engine.records import fingerprint
-from chunkfinder.engine.session import open_engine
 from chunkfinder.errors import InputError
 from chunkfinder.evaluation.checkpoints import finished
 from chunkfinder.evaluation.matching import among, footprints, overlaps

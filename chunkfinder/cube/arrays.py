@@ -11,9 +11,9 @@ import numpy as np
 from astropy.io import fits
 
 from chunkfinder.cube.beam import beam_rows
+from chunkfinder.cube.container import PIECE_BYTES, Image, Lengths, Scaling, Slices, StoredArray
 from chunkfinder.cube.fits_file import MOST_AXES, open_fits
 from chunkfinder.cube.header import Cards, cards_of, number
-from chunkfinder.cube.stored import PIECE_BYTES, Image, Lengths, Scaling, Slices, StoredArray
 from chunkfinder.cube.volume import Voxels
 from chunkfinder.engine.records import fingerprint
 from chunkfinder.errors import InputError

@@ -8,8 +8,8 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from chunkfinder.cube.container import Lengths, Slices, StoredArray, lengths_of
 from chunkfinder.cube.header import Cards, number, text_of
-from chunkfinder.cube.stored import Lengths, Slices, StoredArray, lengths_of
 from chunkfinder.cube.volume import Volume, Voxels, voxel_bytes
 from chunkfinder.engine.blocks import Box, Shape, triple
 from chunkfinder.engine.records import fingerprint

@@ -18,8 +18,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from chunkfinder.cube.header import Cards, cards_of
-from chunkfinder.cube.stored import (
+from chunkfinder.cube.container import (
     PIECE_BYTES,
     Image,
     InputFile,
@@ -30,6 +29,7 @@ from chunkfinder.cube.stored import (
     lengths_of,
     shared_part,
 )
+from chunkfinder.cube.header import Cards, cards_of
 from chunkfinder.cube.units import conversion
 from chunkfinder.cube.volume import Voxels
 from chunkfinder.engine.records import fingerprint

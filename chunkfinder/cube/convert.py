@@ -15,8 +15,8 @@ from chunkfinder.cube.store_format import StoredVolume, is_store, open_store
 from chunkfinder.cube.volume import Volume
 from chunkfinder.engine.budget import Budget, Stage
 from chunkfinder.engine.engine import Engine
+from chunkfinder.engine.lifetime import check_disk, open_engine, plan_budget, take_mpi_role
 from chunkfinder.engine.progress import Progress
-from chunkfinder.engine.session import check_disk, open_engine, plan_budget, take_mpi_role
 from chunkfinder.errors import InputError
 
 _STAGE = "convert"

@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 from chunkfinder.cube import wcs_cards
 from chunkfinder.cube.axes import AxisOrder, InputVolume, is_off_sky, region_box
 from chunkfinder.cube.beam import Beam
+from chunkfinder.cube.container import PIECE_BYTES, Scaling
 from chunkfinder.cube.coordinates import Coordinates, Floats
 from chunkfinder.cube.gzipped import GzipArray
 from chunkfinder.cube.header import Cards, as_header, format_cards, text_of
-from chunkfinder.cube.stored import PIECE_BYTES, Scaling
 from chunkfinder.cube.units import conversion
 from chunkfinder.cube.volume import Derived, Volume, Voxels
 from chunkfinder.engine.blocks import Box, Shape, triple

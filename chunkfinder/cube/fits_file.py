@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from chunkfinder.cube import gzipped
 from chunkfinder.cube.beam import beam_rows
+from chunkfinder.cube.container import Image, InputFile, Lengths, Scaling
 from chunkfinder.cube.fits_reader import BITPIX_TYPES, FitsArray
 from chunkfinder.cube.header import (
     CARD_BYTES,
@@ -27,7 +28,6 @@ from chunkfinder.cube.header import (
     parse_cards,
     text_of,
 )
-from chunkfinder.cube.stored import Image, InputFile, Lengths, Scaling
 from chunkfinder.cube.tiles import TiledArray, row_type
 from chunkfinder.errors import InputError
 

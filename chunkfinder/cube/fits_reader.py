@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from chunkfinder.cube.rows import BUFFER_BYTES, Bytes, Rows, find_rows, move_rows, read_rows
-from chunkfinder.cube.stored import (
+from chunkfinder.cube.container import (
     PIECE_VOXELS,
     InputFile,
     Lengths,
@@ -20,6 +19,7 @@ from chunkfinder.cube.stored import (
     StoredArray,
     lengths_of,
 )
+from chunkfinder.cube.rows import BUFFER_BYTES, Bytes, Rows, find_rows, move_rows, read_rows
 from chunkfinder.cube.volume import Voxels
 from chunkfinder.engine.jit import kernel
 from chunkfinder.engine.records import fingerprint

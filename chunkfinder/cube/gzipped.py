@@ -10,9 +10,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from chunkfinder.cube.container import PIECE_BYTES, InputFile, Lengths, Slices, StoredArray
 from chunkfinder.cube.fits_reader import FitsArray
 from chunkfinder.cube.rows import Bytes, find_rows
-from chunkfinder.cube.stored import PIECE_BYTES, InputFile, Lengths, Slices, StoredArray
 from chunkfinder.cube.volume import Voxels
 from chunkfinder.engine.records import replacing
 from chunkfinder.errors import InputError

@@ -17,6 +17,7 @@ from chunkfinder.cube.arrays import open_object, open_zarr
 from chunkfinder.cube.axes import AxisOrder, InputVolume, axis_type, chosen_planes, region_box
 from chunkfinder.cube.beam import ellipses_of_plane, read_beam
 from chunkfinder.cube.casa import open_casa
+from chunkfinder.cube.container import Image, StoredArray
 from chunkfinder.cube.coordinates import Floats, read_coordinates
 from chunkfinder.cube.cube import Cube
 from chunkfinder.cube.fits_file import open_fits
@@ -24,7 +25,6 @@ from chunkfinder.cube.gzipped import STREAM_BYTES, GzipArray
 from chunkfinder.cube.header import Cards, cards_of, count, text_of
 from chunkfinder.cube.spectral import is_spectral_cube, open_spectral_cube, stokes_component
 from chunkfinder.cube.store_format import is_store, open_store
-from chunkfinder.cube.stored import Image, StoredArray
 from chunkfinder.cube.units import conversion, parse_unit, unit_text
 from chunkfinder.cube.volume import Derived, Volume, Voxels
 from chunkfinder.cube.wcs_cards import keeping_axes

@@ -13,7 +13,7 @@ import numpy as np
 from numba import types
 from numpy.typing import NDArray
 
-from chunkfinder.cube.stored import Lengths, Slices, lengths_of
+from chunkfinder.cube.container import Lengths, Slices, lengths_of
 from chunkfinder.engine.jit import inner, kernel
 
 Bytes = NDArray[np.uint8]

@@ -22,8 +22,8 @@ from chunkfinder.engine import records
 from chunkfinder.engine.blocks import Grid, Shape
 from chunkfinder.engine.budget import Budget, Stage, format_bytes
 from chunkfinder.engine.engine import Engine
+from chunkfinder.engine.lifetime import check_disk, open_engine, plan_budget, take_mpi_role
 from chunkfinder.engine.progress import Progress
-from chunkfinder.engine.session import check_disk, open_engine, plan_budget, take_mpi_role
 from chunkfinder.errors import InputError
 
 if TYPE_CHECKING:

@@ -9,8 +9,8 @@ import numpy as np
 from astropy.io import fits
 
 from chunkfinder.cube.arrays import SlicedArray
+from chunkfinder.cube.container import Image, Scaling, Slices
 from chunkfinder.cube.header import cards_of
-from chunkfinder.cube.stored import Image, Scaling, Slices
 from chunkfinder.cube.units import parse_unit
 from chunkfinder.cube.volume import Volume, Voxels
 from chunkfinder.engine.blocks import Box, triple

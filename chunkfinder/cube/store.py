@@ -176,15 +176,17 @@ def _fill_shard(compute: Callable[[Box], NDArray[Any]], array: ShardedArray, bat
 
 def _keep_in_memory(volume: Volume, stage: Stage, engine: Engine) -> Volume:
     array = np.empty(volume.shape, np.float32)
-    tally = Tally()
-    engine.run(stage, partial(_fill, volume, array), lambda _, counts: tally.add(counts))
-    return ArrayVolume(array, volume.key, tally.counts())
+    known, tally = volume.counts(), Tally()
+    task = partial(_fill, volume, array, known is None)
+    engine.run(stage, task, lambda _, counts: tally.add(counts))
+    return ArrayVolume(array, volume.key, known or tally.counts())
 
 
-def _fill(volume: Volume, array: Voxels, batch: Grid) -> Counts:
+def _fill(volume: Volume, array: Voxels, counting: bool, batch: Grid) -> Counts:
     tally = Tally()
     for box in batch:
         array[box.slices] = voxels = volume.read(box)
-        tally.add_voxels(voxels)
+        if counting:
+            tally.add_voxels(voxels)
         del voxels
     return tally.counts()

@@ -17,9 +17,7 @@ import numpy as np
 from astropy.io import fits
 from numpy.typing import NDArray
 
-from chunkfinder.cube.fits_reader import FitsArray
-from chunkfinder.cube.header import Cards, count, format_cards, header_bytes, padded, text_of
-from chunkfinder.cube.stored import (
+from chunkfinder.cube.container import (
     PIECE_BYTES,
     Lengths,
     Scaling,
@@ -28,6 +26,8 @@ from chunkfinder.cube.stored import (
     lengths_of,
     shared_part,
 )
+from chunkfinder.cube.fits_reader import FitsArray
+from chunkfinder.cube.header import Cards, count, format_cards, header_bytes, padded, text_of
 from chunkfinder.cube.volume import Voxels
 from chunkfinder.errors import InputError
 

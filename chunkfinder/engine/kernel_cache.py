@@ -23,6 +23,8 @@ import numpy as np
 from chunkfinder.engine.records import replacing
 
 _DIGEST_SIZE = hashlib.sha256().digest_size
+# This leans on numba's internals. If a release moves them, kernels are compiled afresh instead.
+_NUMBA_CHANGED = (AttributeError, ImportError, TypeError)
 
 # Each is called, on the thread that compiles, when a kernel is not in the cache.
 on_compile: list[Callable[[], None]] = []
@@ -38,6 +40,18 @@ class KernelCache:
         self._function = dispatcher.py_func
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        with contextlib.suppress(*_NUMBA_CHANGED):
+            if (result := self._load(signature, context)) is not None:
+                return result
+        for listener in on_compile:
+            listener()
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        with contextlib.suppress(*_NUMBA_CHANGED):
+            self._save(signature, result)
+
+    def _load(self, signature: Any, context: Any) -> Any:
         from numba.core.compiler import CompileResult
         from numba.core.runtime import rtsys
 
@@ -53,11 +67,9 @@ class KernelCache:
                 # compiler here, which takes longer than a small search.
                 rtsys.initialize(context)
                 return CompileResult._rebuild(context, *pickle.loads(payload))
-        for listener in on_compile:
-            listener()
         return None
 
-    def save_overload(self, signature: Any, result: Any) -> None:
+    def _save(self, signature: Any, result: Any) -> None:
         from numba.core.serialize import dumps
 
         if result.library.has_dynamic_globals:  # addresses, good for this process only

@@ -17,14 +17,14 @@ from chunkfinder.cube.open import open_cube
 from chunkfinder.cube.simulate import simulated_header
 from chunkfinder.cube.simulate_noise import FWHM_PER_SIGMA, Noise
 from chunkfinder.engine.budget import MIB, Budget, format_bytes
+from chunkfinder.engine.lifetime import check_disk, open_engine, take_mpi_role
 from chunkfinder.engine.progress import Progress
 from chunkfinder.engine.records import replacing
-from chunkfinder.engine.session import check_disk, open_engine, take_mpi_role
 from chunkfinder.errors import InputError, collecting_warnings
 from chunkfinder.evaluation import matching
 from chunkfinder.evaluation.options import Trials
 from chunkfinder.evaluation.placing import Placer
-from chunkfinder.evaluation.realisations import Realisations, changed, holding
+from chunkfinder.evaluation.realisations import Realisations, changed
 from chunkfinder.evaluation.tables import make_tables
 from chunkfinder.planning import plan_cube
 
@@ -62,11 +62,11 @@ def evaluate(settings: Settings, trials: Trials, progress: Progress | None = Non
             cube = open_cube(settings.input.path, search.input)
         placer, plan = Placer(cube, trials, search), plan_cube(cube, search)
         held = _held(placer, trials, plan.budget)
-        placer.plan(cube.voxels, holding(plan.budget, held))
-        check_disk(plan.stages, scratch, directory)
+        placer.plan(cube.voxels, plan.budget.less(held))
+        check_disk(plan_cube(cube, search, held=held).stages, scratch, directory)
         subject = str(cube.path or "simulation")
         with open_engine(settings.compute, scratch, subject, [directory], progress) as engine:
-            engine.budget = holding(engine.budget, held)
+            engine.budget = engine.budget.less(held)
             outcome = Realisations(cube, search, trials, placer, engine).run()
             tables = make_tables(outcome, cube)
             unused = {"shape", "beam", "noise"} if cube.path else set()

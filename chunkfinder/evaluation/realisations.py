@@ -19,7 +19,6 @@ from chunkfinder.cube.simulate_galaxies import Injected
 from chunkfinder.cube.simulate_noise import Noise
 from chunkfinder.detect.run_index import RunIndex
 from chunkfinder.detect.scans import Indices, Sources
-from chunkfinder.engine.budget import Budget
 from chunkfinder.engine.engine import Engine
 from chunkfinder.engine.progress import Progress
 from chunkfinder.engine.records import fingerprint
@@ -57,11 +56,6 @@ def changed(settings: Settings, section: str, **values: Any) -> Settings:
     return settings.model_copy(update={section: part})
 
 
-def holding(budget: Budget, size: int) -> Budget:
-    """What is left for the searches while the driver holds this many bytes."""
-    return replace(budget, overhead=budget.overhead + size)
-
-
 @dataclass(frozen=True)
 class Realisations:
     cube: Cube  # without a path, it gives only the header of the simulated cubes
@@ -87,7 +81,7 @@ class Realisations:
                 noise, known = reference.noise, reference.sources
                 index = RunIndex.save(known, cube.shape, engine.scratch)
                 obstacles = Obstacles(prepared.searched, index)
-                engine.budget = holding(engine.budget, BYTES_PER_RUN * len(known.runs))
+                engine.budget = engine.budget.less(BYTES_PER_RUN * len(known.runs))
                 progress.note("Searching it for the opposite sign")
                 opposite = self._opposite(cube, key)
             scores, count = [], self.trials.realisations

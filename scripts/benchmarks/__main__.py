@@ -26,6 +26,7 @@ CHUNKFINDER = Path(sys.executable).with_name("chunkfinder")
 _MIB = 1 << 20
 # A run shorter than this is made three times, and the median is given.
 _REPEAT_BELOW = 5.0
+_REPEAT_COMPILING_BELOW = 60.0
 _QUIET_DUCHAMP = (
     "outFile results.txt; flagMaps false; flagPlotSpectra false; flagXOutput false; verbose false"
 )
@@ -48,7 +49,7 @@ class Bench:
         os.sync()
         return process.run(command, self.work, self.environment, bounded=files is not None)
 
-    def helper(self, module: str, *arguments: str | Path) -> Cost:
+    def script(self, module: str, *arguments: str | Path) -> Cost:
         command = [sys.executable, "-m", f"benchmarks.{module}", *arguments]
         return process.run(command, self.folder, self.environment)
 
@@ -62,7 +63,7 @@ class Bench:
         settings = [f"input.path={cube}", "output.directory=results", *job.settings]
         if job.weights:
             weights = cube.with_suffix(".weights.fits")
-            self.helper("cubes", "weights", cube, weights)
+            self.script("cubes", "weights", cube, weights)
             settings.append(f"input.weights={weights}")
         options = [word for setting in settings for word in ("--set", setting)]
         return self.fresh(CHUNKFINDER, "run", job.config or cube, *options)
@@ -88,9 +89,12 @@ class Bench:
     def row(self, job: Job, cube: Path) -> list[str]:
         with contextlib.suppress(process.Failed):
             self.search(job, self.simulate("small"))  # compiles the kernels that the job uses
-        process.read_seconds(cube)
         floor = process.read_seconds(cube)
+        if job.by_default:  # the first read filled the page cache
+            floor = process.read_seconds(cube)
         ours = _typical(lambda: self.search(job, cube))
+        if "Compiling" in ours.output and ours.seconds < _REPEAT_COMPILING_BELOW:
+            ours = self.search(job, cube)
         if "Compiling" in ours.output:
             self.notes.append(f"{job.name}: the time includes compiling.")
         record = json.loads((self.work / "results/run.json").read_text())
@@ -99,7 +103,7 @@ class Bench:
                 self.notes.append(f"{job.name}: the stage '{stage['name']}' passed its projection.")
         if not job.by_default:
             truth = cube.with_name(f"{cube.stem}_truth.ecsv")
-            found = self.helper("cubes", "found", truth, self.work / "results/catalogue.ecsv")
+            found = self.script("cubes", "found", truth, self.work / "results/catalogue.ecsv")
             self.notes.append(f"{job.name}: {found.output.strip()}.")
         cells = [job.name, job.cube, *_cells(ours), f"{record['sources']:,}"]
         cells.append(f"{ours.seconds / floor:.0f}")
@@ -124,14 +128,14 @@ class Bench:
 
     def plan(self) -> None:
         sparse = self.folder / "sparse.fits"
-        self.helper("survey_size", "sparse", sparse)
+        self.script("survey_size", "sparse", sparse)
         cost = self.fresh(CHUNKFINDER, "plan", sparse, "--set", "grow.snr=3")
         sparse.unlink()
-        files = re.search(r"[\d,]+ files", cost.output)
-        _print_row(["`plan` for 2 TB", *_cells(cost), files[0] if files else ""])
+        files = cost.output.split()[-1]
+        _print_row(["`plan` for 2 TB", *_cells(cost), f"{files} files"])
 
     def reduction(self) -> None:
-        cost = self.helper("survey_size", "reduce", self.work)
+        cost = self.script("survey_size", "reduce", self.work)
         _print_row(["merging for 2 TB", *_cells(cost), cost.output.strip()])
 
 
@@ -199,6 +203,9 @@ def main() -> int:
                 except process.Failed as error:
                     failed = True
                     bench.notes.append(f"{job.name}: {error}")
+            if name == "4gib":
+                seconds = process.write_seconds(bench.work / "copy", cube.stat().st_size)
+                bench.notes.append(f"A bare write of as many bytes as {name} took {seconds:.1f} s.")
             for path in bench.folder.glob(f"{name}.*fits"):
                 path.unlink()
         print("", *bench.notes, sep="\n")

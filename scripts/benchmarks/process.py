@@ -1,4 +1,4 @@
-"""The time and peak memory of a whole process, and the time of a bare read of a file."""
+"""The time and peak memory of a whole process, and the time of a bare read or write."""
 
 from __future__ import annotations
 
@@ -84,4 +84,20 @@ def read_seconds(path: Path) -> float:
     began = time.perf_counter()
     with ThreadPoolExecutor(cores) as pool:
         list(pool.map(read, range(0, size, share)))
+    return time.perf_counter() - began
+
+
+def write_seconds(path: Path, size: int) -> float:
+    """The time to hand this many bytes to the page cache, on every core."""
+    cores, buffer = os.cpu_count() or 1, bytes(_PIECE)
+
+    def write(number: int) -> None:
+        with path.with_suffix(f".{number}").open("wb", buffering=0) as file:
+            for _ in range(size // (cores * _PIECE)):
+                file.write(buffer)
+
+    os.sync()
+    began = time.perf_counter()
+    with ThreadPoolExecutor(cores) as pool:
+        list(pool.map(write, range(cores)))
     return time.perf_counter() - began

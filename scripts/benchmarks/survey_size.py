@@ -20,7 +20,7 @@ from chunkfinder.detect.run_index import RunIndex
 from chunkfinder.detect.scans import clip_runs
 from chunkfinder.detect.search import plan_search, search
 from chunkfinder.engine.blocks import Box
-from chunkfinder.engine.session import open_engine
+from chunkfinder.engine.lifetime import open_engine
 
 SHAPE = (3842, 10683, 12254)
 _SPACING = (37, 107, 123)  # shares no factor with the blocks, so that sources straddle them

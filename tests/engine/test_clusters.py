@@ -16,7 +16,7 @@ from faults import tasks
 
 from chunkfinder.config.settings import ComputeSettings
 from chunkfinder.engine import records, worker
-from chunkfinder.engine.session import open_engine
+from chunkfinder.engine.lifetime import open_engine
 from chunkfinder.errors import InputError, RunError
 
 
@@ -39,7 +39,7 @@ def client():
 
 
 @pytest.fixture
-def session(tmp_path):
+def started(tmp_path):
     def start(client=None, **compute):
         settings = ComputeSettings(memory="4 GiB", **compute)
         return open_engine(settings, tmp_path / "scratch", "cube", [], client=client)
@@ -56,10 +56,10 @@ def listening(process):
     return {c.laddr for c in process.net_connections() if c.status == psutil.CONN_LISTEN}
 
 
-def test_local_workers_are_private_and_outlive_a_kill(session, tmp_path):
+def test_local_workers_are_private_and_outlive_a_kill(started, tmp_path):
     driver = psutil.Process()
     ports, others = listening(driver), driver.children()
-    with session(scheduler="processes", workers=2) as engine:
+    with started(scheduler="processes", workers=2) as engine:
         workers = [process for process in driver.children() if process not in others]
         for address in set().union(*map(listening, [driver, *workers])) - ports:
             assert address.ip == "127.0.0.1"
@@ -82,7 +82,7 @@ def test_local_workers_are_private_and_outlive_a_kill(session, tmp_path):
 
 
 @pytest.mark.parametrize("by", ["client", "address", "file"])
-def test_an_existing_cluster_is_used_and_left_running(session, client, tmp_path, by):
+def test_an_existing_cluster_is_used_and_left_running(started, client, tmp_path, by):
     path = tmp_path / "scheduler.json"
     path.write_text(json.dumps({"address": client.scheduler.address}))
     options = {
@@ -90,62 +90,62 @@ def test_an_existing_cluster_is_used_and_left_running(session, client, tmp_path,
         "address": {"scheduler": client.scheduler.address},
         "file": {"scheduler": str(path)},
     }
-    with session(**options[by]) as engine:
+    with started(**options[by]) as engine:
         assert (engine.budget.workers, engine.budget.shared) == (4, False)
         assert run(engine, tasks.square, range(30)) == [n * n for n in range(30)]
     assert client.submit(tasks.square, 3).result() == 9
 
 
-def test_a_node_runs_no_more_tasks_at_once_than_planned(session, client, tmp_path):
-    with session(client) as engine:
+def test_a_node_runs_no_more_tasks_at_once_than_planned(started, client, tmp_path):
+    with started(client) as engine:
         run(engine, partial(tasks.alone, tmp_path / "busy"), range(12), concurrency=1)
 
 
-def test_a_task_s_error_reaches_the_driver_whole(session, client, tmp_path):
+def test_a_task_s_error_reaches_the_driver_whole(started, client, tmp_path):
     task = partial(tasks.fail, records.Damaged("cut short", tmp_path))
-    with pytest.raises(records.Damaged, match="cut short") as caught, session(client) as engine:
+    with pytest.raises(records.Damaged, match="cut short") as caught, started(client) as engine:
         run(engine, task, range(9))
     assert caught.value.path == tmp_path
 
 
-def test_workers_of_another_version_are_refused(session, client, monkeypatch):
+def test_workers_of_another_version_are_refused(started, client, monkeypatch):
     versions = iter(["chunkfinder 0.0"] * 2)
     monkeypatch.setattr(worker, "software", lambda: next(versions, "chunkfinder 9"))
-    with pytest.raises(RunError, match=r"runs chunkfinder 0\.0"), session(client):
+    with pytest.raises(RunError, match=r"runs chunkfinder 0\.0"), started(client):
         pass
 
 
-def test_workers_that_cannot_see_the_files_are_refused(session, client, monkeypatch):
+def test_workers_that_cannot_see_the_files_are_refused(started, client, monkeypatch):
     monkeypatch.setattr(worker, "lock_owner", lambda _: "")
     monkeypatch.setattr("chunkfinder.engine.cluster._SETTLE_SECONDS", 0)
-    with pytest.raises(RunError, match=r"cannot see .*scratch"), session(client):
+    with pytest.raises(RunError, match=r"cannot see .*scratch"), started(client):
         pass
 
 
-def test_workers_that_never_arrive(session):
+def test_workers_that_never_arrive(started):
     with (
         loopback_cluster(0) as cluster,
         Client(cluster, set_as_default=False) as client,
         pytest.raises(RunError, match="No worker arrived"),
-        session(client, timeout=0.1),
+        started(client, timeout=0.1),
     ):
         pass
 
 
-def test_a_scheduler_that_is_not_there(session, tmp_path):
+def test_a_scheduler_that_is_not_there(started, tmp_path):
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
         for scheduler in (address, str(tmp_path / "absent.json")):
             with (
                 pytest.raises(InputError, match=r"compute\.scheduler"),
-                session(scheduler=scheduler, timeout=0.2),
+                started(scheduler=scheduler, timeout=0.2),
             ):
                 pass
 
 
 @pytest.fixture
-def queue(tmp_path, monkeypatch, session):
+def queue(tmp_path, monkeypatch, started):
     """Stand in for a batch system with this shell script, which gets the job's script as $1."""
     monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
 
@@ -155,7 +155,7 @@ def queue(tmp_path, monkeypatch, session):
         for name, script in scripts.items():
             (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
             (tmp_path / name).chmod(0o755)
-        return session(interface="lo0" if sys.platform == "darwin" else "lo", **compute)
+        return started(interface="lo0" if sys.platform == "darwin" else "lo", **compute)
 
     return start
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from chunkfinder.config.settings import ComputeSettings
+from chunkfinder.engine.lifetime import open_engine
 from chunkfinder.engine.progress import Progress
-from chunkfinder.engine.session import open_engine
 
 HEADER = "from chunkfinder.engine.jit import inner, kernel\n"
 CALLEE = HEADER + "STEP = {}\n@inner\ndef shifted(x):\n    return x {} STEP\n"

@@ -5,7 +5,7 @@ import pytest
 from chunkfinder.config.settings import ComputeSettings
 from chunkfinder.engine import resources
 from chunkfinder.engine.budget import MIB
-from chunkfinder.engine.session import plan_budget
+from chunkfinder.engine.lifetime import plan_budget
 
 
 @pytest.fixture(autouse=True)

@@ -15,7 +15,7 @@ from faults import tasks
 from chunkfinder.config.settings import ComputeSettings
 from chunkfinder.engine import lock, records
 from chunkfinder.engine.budget import MIB
-from chunkfinder.engine.session import Terminated, check_disk, open_engine
+from chunkfinder.engine.lifetime import Terminated, check_disk, open_engine
 from chunkfinder.errors import InputError, RunError
 
 

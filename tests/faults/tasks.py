@@ -48,7 +48,7 @@ def endless(folder, item):
 
 def drive_endless(scheduler, folder):
     from chunkfinder.config.compute_settings import ComputeSettings
-    from chunkfinder.engine.session import open_engine
+    from chunkfinder.engine.lifetime import open_engine
 
     compute = ComputeSettings(scheduler=scheduler, workers=1, memory="4 GiB")
     with open_engine(compute, Path(folder, "scratch"), "", []) as engine:

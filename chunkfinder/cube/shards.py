@@ -150,8 +150,8 @@ class ShardedArray:
         depth, height, width = self.chunk
         blank = self._is_blank(values[::depth, ::height, ::width])
         chunks = Grid(Box.of(triple(values.shape)), self.chunk)
-        for position in np.argwhere(blank).tolist():
-            blank[*position] = self._is_blank(values[chunks.block_at(position).slices]).all()
+        for position in map(triple, np.argwhere(blank)):
+            blank[position] = self._is_blank(values[chunks.block_at(position).slices]).all()
         return blank
 
     def _is_blank(self, values: NDArray[Any]) -> NDArray[np.bool_]:

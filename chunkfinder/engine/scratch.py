@@ -10,10 +10,11 @@ import re
 import shutil
 from pathlib import Path
 
-from chunkfinder._version import __version__
 from chunkfinder.engine import records
+from chunkfinder.errors import InputError
 
 RESULT = "result"  # what `Engine.remember` saves in a folder
+_FORMAT = 1
 _MARK = ".chunkfinder"
 _DOOMED = ".chunkfinder-deleted"
 
@@ -29,11 +30,14 @@ class Scratch:
         """The folder for this work, made if need be. It outlasts the run that asked for it."""
         path = self.root / f"{re.sub('[^a-z0-9]+', '-', name.lower())}-{key}"
         subject, version = _mark_of(path)
-        if version not in ("", __version__):  # another release may have computed it differently
-            self.free(path)
-        if (subject, version) != (self._subject, __version__):
+        if version.isdecimal() and int(version) > _FORMAT:
+            raise InputError(
+                f"{path} is the work of a later release. Upgrade chunkfinder, or set "
+                "compute.scratch to another directory."
+            )
+        if (subject, version) != (self._subject, str(_FORMAT)):
             path.mkdir(parents=True, exist_ok=True)
-            (path / _MARK).write_text(f"{self._subject} {__version__}")
+            (path / _MARK).write_text(f"{self._subject} {_FORMAT}")
         self.used.add(path)
         return path
 

@@ -20,7 +20,7 @@ from chunkfinder.errors import InputError, RunError
 
 
 @pytest.fixture
-def session(tmp_path):
+def started(tmp_path):
     def start(subject="cube", scratch="scratch", output="results"):
         compute = ComputeSettings(workers=2, memory="2 GiB")
         return open_engine(compute, tmp_path / scratch, subject, [tmp_path / output])
@@ -33,24 +33,24 @@ def stage_of(engine):
 
 
 @pytest.mark.parametrize("other", [{"scratch": "other"}, {"output": "other"}])
-def test_a_second_run_is_refused_while_the_first_lives(session, tmp_path, other):
-    with session():
-        with pytest.raises(InputError, match=f"process {os.getpid()}"), session(**other):
+def test_a_second_run_is_refused_while_the_first_lives(started, tmp_path, other):
+    with started():
+        with pytest.raises(InputError, match=f"process {os.getpid()}"), started(**other):
             pass
         assert lock.lock_owner(tmp_path / "results")
-    with session(**other):
+    with started(**other):
         pass
     assert not list(tmp_path.iterdir())
 
 
-def test_one_directory_may_be_both_scratch_and_output(session):
-    with session(scratch="both", output="both"):
+def test_one_directory_may_be_both_scratch_and_output(started):
+    with started(scratch="both", output="both"):
         pass
 
 
-def test_a_file_in_the_way_is_named(session, tmp_path):
+def test_a_file_in_the_way_is_named(started, tmp_path):
     (tmp_path / "results").touch()
-    with pytest.raises(InputError, match="results: it is not a directory"), session():
+    with pytest.raises(InputError, match="results: it is not a directory"), started():
         pass
 
 
@@ -67,52 +67,55 @@ def test_without_file_locks_the_heartbeat_tells_the_living_from_the_dead(tmp_pat
             pass
 
 
-def test_success_prunes_only_unused_work_on_the_same_subject(session, tmp_path):
-    with session("other cube") as engine:
+def test_success_prunes_only_unused_work_on_the_same_subject(started, tmp_path):
+    with started("other cube") as engine:
         other = engine.scratch.folder("store", "a")
-    with session() as engine:
+    with started() as engine:
         old, kept = engine.scratch.folder("store", "b"), engine.scratch.folder("counts", "c")
     theirs = tmp_path / "scratch" / "store-0123456789abcdef0123"
     theirs.mkdir()
-    with pytest.raises(ZeroDivisionError), session():
+    with pytest.raises(ZeroDivisionError), started():
         raise ZeroDivisionError
     assert old.exists()
-    with session() as engine:
+    with started() as engine:
         engine.scratch.folder("counts", "c")
     assert set((tmp_path / "scratch").iterdir()) == {other, kept, theirs}
 
 
-def test_what_a_kill_left_half_written_or_half_deleted_is_swept(session, tmp_path, monkeypatch):
-    with session() as engine, monkeypatch.context() as patch:
+def test_what_a_kill_left_half_written_or_half_deleted_is_swept(started, tmp_path, monkeypatch):
+    with started() as engine, monkeypatch.context() as patch:
         kept, freed = engine.scratch.folder("store", "a"), engine.scratch.folder("store", "b")
         (kept / ".shard.0123.part").touch()
         (freed / "shard").touch()
         (freed / ".chunkfinder").unlink()
         patch.setattr("shutil.rmtree", lambda *_, **__: None)
         engine.scratch.free(freed)
-    with session():
+    with started():
         left = {path.name for path in (tmp_path / "scratch").rglob("*")}
     assert left == {kept.name, ".chunkfinder", lock.LOCK_NAME}
 
 
-def test_another_release_s_work_is_not_reused(session, monkeypatch):
-    for version, answer, expected in [("1.0", 1, 1), ("1.0", 2, 1), ("1.1", 3, 3)]:
-        monkeypatch.setattr("chunkfinder.engine.scratch.__version__", version)
-        with session() as engine:
-            assert engine.remember("test", "k", partial(int, answer)) == expected
+def test_work_in_a_later_format_is_refused_and_left(started, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("chunkfinder.engine.scratch._FORMAT", 2)
+        with started() as engine:
+            folder = engine.scratch.folder("test", "k")
+    with pytest.raises(InputError, match="later release"), started() as engine:
+        engine.scratch.folder("test", "k")
+    assert folder.is_dir()
 
 
 @pytest.mark.parametrize("code", [errno.ENOSPC, errno.EDQUOT])
-def test_a_full_disk_is_a_clear_error(session, code):
+def test_a_full_disk_is_a_clear_error(started, code):
     task = partial(tasks.fail, OSError(code, os.strerror(code)))
-    with pytest.raises(RunError, match=r"disk.*same command again"), session() as engine:
+    with pytest.raises(RunError, match=r"disk.*same command again"), started() as engine:
         engine.map(stage_of(engine), task)
 
 
 @pytest.mark.parametrize("stored_by", ["remember", "run"])
-def test_damage_found_mid_run_is_remade_by_the_next(session, stored_by):
+def test_damage_found_mid_run_is_remade_by_the_next(started, stored_by):
     def attempt(spoil):
-        with session() as engine:
+        with started() as engine:
             path = engine.scratch.folder("test", "k") / "data"
             write = partial(records.save, path, np.arange(9))
             if stored_by == "remember":
@@ -131,9 +134,9 @@ def test_damage_found_mid_run_is_remade_by_the_next(session, stored_by):
 
 
 @pytest.mark.parametrize("cut", [1, 30, 70])
-def test_a_journal_cut_short_loses_only_its_tail(session, tmp_path, cut):
+def test_a_journal_cut_short_loses_only_its_tail(started, tmp_path, cut):
     for attempt in range(3):
-        with session() as engine:
+        with started() as engine:
             found = engine.map(stage_of(engine), tasks.square, items=range(10), key="k")
         assert found == [n * n for n in range(10)]
         assert engine.timings[0].reused in ([0], [8, 9], [10])[attempt]
@@ -145,27 +148,27 @@ def test_a_journal_cut_short_loses_only_its_tail(session, tmp_path, cut):
 @pytest.mark.parametrize(
     ("number", "raised"), [(signal.SIGINT, KeyboardInterrupt), (signal.SIGTERM, Terminated)]
 )
-def test_a_signal_stops_a_task_part_way(session, tmp_path, number, raised):
+def test_a_signal_stops_a_task_part_way(started, tmp_path, number, raised):
     def send():
         tasks.wait_until(lambda: list(tmp_path.glob("started-*")))
         signal.pthread_kill(threading.main_thread().ident, number)
 
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     threading.Thread(target=send).start()
-    with pytest.raises(raised), session() as engine:
+    with pytest.raises(raised), started() as engine:
         engine.map(stage_of(engine), partial(tasks.endless, tmp_path), items=range(50))
     signal.signal(signal.SIGINT, before)
     tasks.wait_until((tmp_path / "stopped").exists)
     assert not (tmp_path / "results").exists()
 
 
-def test_a_stage_reports_its_peak_and_gives_its_memory_back(session):
+def test_a_stage_reports_its_peak_and_gives_its_memory_back(started):
     def task(_):
         blocks = [np.ones(8 * MIB, np.uint8) for _ in range(16)]
         tasks.wait_until(lambda: engine.peak_bytes > before + 100 * MIB)
         return len(blocks)
 
-    with session() as engine:
+    with started() as engine:
         engine.map(stage_of(engine), tasks.square, items=[1])
         before = psutil.Process().memory_info().rss
         engine.map(stage_of(engine), task, items=range(4))
@@ -173,11 +176,11 @@ def test_a_stage_reports_its_peak_and_gives_its_memory_back(session):
         assert psutil.Process().memory_info().rss < before + 32 * MIB
 
 
-def test_the_disk_check_allows_for_earlier_work(session, tmp_path, monkeypatch):
+def test_the_disk_check_allows_for_earlier_work(started, tmp_path, monkeypatch):
     disk = SimpleNamespace(f_bavail=1000, f_frsize=1, f_favail=50, f_files=100)
     monkeypatch.setattr(os, "statvfs", lambda _: disk)
     check = partial(check_disk, scratch=tmp_path / "scratch", output=tmp_path / "new" / "results")
-    with session() as engine:
+    with started() as engine:
         stage = replace(stage_of(engine), scratch_bytes=900, output_bytes=200)
         (tmp_path / "scratch" / "theirs").write_bytes(bytes(500))
         with pytest.raises(InputError, match=r"1\.074 KiB.*1000 B is free"):

@@ -66,10 +66,10 @@ class RunIndex:
             return
         limits = np.array([*box.start, *box.stop, self.shape[0], self._position(0)])
         cursor = np.array([box.start[1] // _BAND - 1, 0, 0])
-        rows = np.empty((_PIECE // 4, 5), np.int32)
-        count = _PIECE
-        while count == _PIECE:
-            runs, labels = np.empty((_PIECE, 4), np.int32), np.empty(_PIECE, np.int32)
+        count = most = min(self.run_count + 1, _PIECE)
+        rows = np.empty((most // 4 + 1, 5), np.int32)
+        while count == most:
+            runs, labels = np.empty((most, 4), np.int32), np.empty(most, np.int32)
             try:
                 with open(self.path, "rb", buffering=0) as file:
                     count = _next_piece(file.fileno(), limits, cursor, rows, runs, labels)

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from chunkfinder.config.settings import Settings
 from chunkfinder.cube.volume import ArrayVolume
-from chunkfinder.detect import search
+from chunkfinder.detect import run_index, search
 from chunkfinder.detect.run_index import RunIndex
 from chunkfinder.detect.sources import detect
 from chunkfinder.engine.blocks import Box
@@ -219,7 +219,8 @@ def test_noise_that_joins_into_one_object_is_refused_early_too(make_engine, monk
 
 
 @given(seed=st.integers(0, 99), start=st.tuples(*[st.integers(0, 5)] * 3), rows=st.integers(1, 70))
-def test_the_index_gives_back_the_runs_of_any_box(make_engine, seed, start, rows):
+def test_the_index_gives_back_the_runs_of_any_box(make_engine, monkeypatch, seed, start, rows):
+    monkeypatch.setattr(run_index, "_PIECE", 7)
     data = np.random.default_rng(seed).normal(size=(7, 80, 9))
     engine = make_engine()
     config = {"threshold": {"flux": 1.4}, "merge": {"channels": 1}, "reject": KEEP_ALL}

@@ -1,6 +1,6 @@
 #!/bin/bash
 # A search on several nodes of one PBS Pro job. One rank is the scheduler, one is the driver, and
-# the others are workers. This needs `pip install 'chunkfinder[mpi]'` and the site's MPI module.
+# the others are workers. This needs `pip install dask-mpi` and the site's MPI module.
 #
 #     qsub -v SETTINGS=field.yaml configs/pbs_mpi.sh
 #

@@ -1,6 +1,6 @@
 #!/bin/bash
 # A search on several nodes of one job. One rank is the scheduler, one is the driver, and the
-# others are workers. This needs `pip install 'chunkfinder[mpi]'` and the site's MPI module.
+# others are workers. This needs `pip install dask-mpi` and the site's MPI module.
 #
 #     sbatch configs/slurm_mpi.sh SETTINGS [--set KEY=VALUE ...]
 #

@@ -169,7 +169,7 @@ def _batch(compute: ComputeSettings, budget: Budget, folder: Path) -> Iterator[C
     import dask.config
     from distributed import Client, Security
 
-    jobqueue = _extra("dask_jobqueue", "jobqueue", compute.scheduler)
+    jobqueue = _extra("dask_jobqueue", "dask-jobqueue", compute.scheduler)
     kind = jobqueue.SLURMCluster if compute.scheduler == "slurm" else jobqueue.PBSCluster
     submit = kind.job_cls.submit_command
     if any(character.isspace() or character in "\"'`$\\;&|<>()*?#" for character in str(folder)):
@@ -265,8 +265,8 @@ def join_mpi(interface: str | None, dashboard: str | None) -> tuple[str, int]:
     """
     import dask.config
 
-    dask_mpi = _extra("dask_mpi", "mpi", "mpi")
-    world = _extra("mpi4py.MPI", "mpi", "mpi").COMM_WORLD
+    dask_mpi = _extra("dask_mpi", "dask-mpi", "mpi")
+    world = _extra("mpi4py.MPI", "dask-mpi", "mpi").COMM_WORLD
     if world.size < 3:
         raise InputError(
             f"compute.scheduler: mpi needs 3 ranks or more (a scheduler, the driver and the "
@@ -331,11 +331,11 @@ def _quiet() -> Iterator[None]:
             logger.setLevel(level)
 
 
-def _extra(module: str, extra: str, scheduler: str) -> ModuleType:
+def _extra(module: str, package: str, scheduler: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except (ImportError, RuntimeError) as error:  # mpi4py without an MPI library is the second
         raise InputError(
             f"compute.scheduler: {scheduler} needs {module}, which did not load "
-            f"({str(error).splitlines()[0]}). Install it with `pip install 'chunkfinder[{extra}]'`."
+            f"({str(error).splitlines()[0]}). Install it with `pip install {package}`."
         ) from None

@@ -45,6 +45,8 @@ from chunkfinder.statistics.sampled import (
 _BYTE: Shape = (1, 1, 8)
 # With its halo, a block of this size stays below what the C allocator reuses without faulting.
 _BLOCK_VOXELS = 1 << 22
+# Each block leaves a file of candidates, so a huge cube gets larger ones.
+_ENOUGH_BLOCKS = 1 << 15
 _WORTH_HOLDING = 4  # rounds
 _TASK_ROOM = 256 << 20
 Size = TypeVar("Size", int, float)
@@ -268,9 +270,8 @@ def _stage(volume: Volume, name: str, budget: Budget) -> Stage:
 
     def plan(budget: Budget) -> Stage:
         align = triple(map(max, CHUNK, volume.align))
-        return budget.stage(
-            name, shape, need, align=align, voxels=_BLOCK_VOXELS, held=sample_held(shape)
-        )
+        voxels = max(_BLOCK_VOXELS, math.prod(shape) // _ENOUGH_BLOCKS)
+        return budget.stage(name, shape, need, align=align, voxels=voxels, held=sample_held(shape))
 
     nz, ny, nx = (stage := plan(budget)).grid.block
     if nx < shape[2] and nx % 8:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import math
 import os
 import tempfile
@@ -21,13 +20,12 @@ from chunkfinder.cube.open import open_cube
 from chunkfinder.errors import InputError, collecting_warnings
 from chunkfinder.measure.columns import COLUMNS
 from chunkfinder.measure.results import Measured
+from chunkfinder.output.record import STATISTICS
 from chunkfinder.output.saved import SavedSources, load_result
-from chunkfinder.result import Result, Statistics
+from chunkfinder.result import Result
 
 if TYPE_CHECKING:
     from astropy.table import Table
-
-_STATISTICS = [field.name for field in dataclasses.fields(Statistics)]
 
 
 def find(
@@ -69,7 +67,7 @@ def find(
         opened.image_header(axes="cube"),
         opened.image_header(),
     )
-    statistics = {name: getattr(findings.statistics, name) for name in _STATISTICS}
+    statistics = {name: getattr(findings.statistics, name) for name in STATISTICS}
     return Result(_table(findings.measured), statistics, findings.warnings, saved, lambda: opened)
 
 
@@ -80,15 +78,14 @@ def open_result(directory: str | os.PathLike[str]) -> Result:
     """
     saved = load_result(directory)
     recorded = saved.record["statistics"]
-    statistics = {n: math.nan if recorded[n] is None else recorded[n] for n in _STATISTICS}
+    statistics = {n: math.nan if recorded[n] is None else recorded[n] for n in STATISTICS}
     statistics["growth_threshold"] = recorded["growth_threshold"]
 
     def reopen() -> Cube:
         settings = InputSettings.model_validate(saved.record["settings"]["input"])
         return open_cube(settings.path, settings)
 
-    sources = SavedSources(*(getattr(saved, name) for name in SavedSources._fields))
-    return Result(saved.catalogue, statistics, saved.record["warnings"], sources, reopen)
+    return Result(saved.catalogue, statistics, saved.record["warnings"], saved, reopen)
 
 
 @contextlib.contextmanager

@@ -17,6 +17,8 @@ from chunkfinder.cube.header import Cards, number_or_none, text_of
 from chunkfinder.cube.units import conversion
 from chunkfinder.errors import warn
 
+FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+
 _GAUSSIAN_AREA = math.pi / (4 * math.log(2))
 # CASA marks a channel without a beam by one of a microarcsecond or less.
 _SMALLEST, _LARGEST = 1.5e-6 / 3600, 180.0

@@ -1,8 +1,8 @@
 """A sharded, uncompressed Zarr v3 array on a local or shared file system.
 
-The files are read and written directly: zarr's codec pipeline copies each chunk several times,
-and reads a missing shard as blank sky. Here every shard exists, even one whose chunks are all
-blank and left out, so a missing or short one is always an error.
+The files are read and written directly: zarr's codec pipeline is slower, and reads a missing shard
+as blank sky. Here every shard exists, even one whose chunks are all blank and left out, so a
+missing or short one is always an error.
 """
 
 from __future__ import annotations

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from chunkfinder.cube.simulate_noise import FWHM_PER_SIGMA
+from chunkfinder.cube.beam import FWHM_PER_SIGMA
 from chunkfinder.cube.volume import Derived, Volume, Voxels
 from chunkfinder.engine.blocks import Box, Shape
 from chunkfinder.engine.jit import kernel

@@ -9,12 +9,11 @@ from statistics import NormalDist
 import numpy as np
 from numpy.typing import NDArray
 
+from chunkfinder.cube.beam import FWHM_PER_SIGMA
 from chunkfinder.cube.volume import Volume, Voxels, voxel_bytes
 from chunkfinder.engine.blocks import Box, Shape
 from chunkfinder.engine.jit import inner, kernel
 from chunkfinder.engine.records import fingerprint
-
-FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 
 # The quantile table has a node at every float32 whose last 16 bits are zero: 128 to an octave of
 # probability, so that interpolation is as good at 9 sigma as at 1.

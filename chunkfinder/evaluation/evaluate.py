@@ -12,10 +12,11 @@ import numpy as np
 
 from chunkfinder._version import __version__
 from chunkfinder.config.settings import Settings
+from chunkfinder.cube.beam import FWHM_PER_SIGMA
 from chunkfinder.cube.cube import Cube
 from chunkfinder.cube.open import open_cube
 from chunkfinder.cube.simulate import simulated_header
-from chunkfinder.cube.simulate_noise import FWHM_PER_SIGMA, Noise
+from chunkfinder.cube.simulate_noise import Noise
 from chunkfinder.engine.budget import MIB, Budget, format_bytes
 from chunkfinder.engine.lifetime import check_disk, open_engine, take_mpi_role
 from chunkfinder.engine.progress import Progress

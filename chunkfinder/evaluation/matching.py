@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from chunkfinder.cube.beam import FWHM_PER_SIGMA
 from chunkfinder.cube.simulate_galaxies import Galaxies, Values
-from chunkfinder.cube.simulate_noise import FWHM_PER_SIGMA
 from chunkfinder.detect.scans import LENGTH, Indices, Runs, Sources, offsets_of, ranges
 from chunkfinder.engine.blocks import Shape
 

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chunkfinder.config.settings import Settings
+from chunkfinder.cube.beam import FWHM_PER_SIGMA
 from chunkfinder.cube.cube import Cube
 from chunkfinder.cube.simulate_galaxies import Galaxies, Values, scatter_galaxies
-from chunkfinder.cube.simulate_noise import FWHM_PER_SIGMA
 from chunkfinder.cube.volume import Volume, voxel_bytes
 from chunkfinder.detect.reach import halo_of, merging_reach
 from chunkfinder.detect.run_index import READ_BYTES, RunIndex

@@ -11,12 +11,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from chunkfinder.config.search_settings import GaussianSettings
+from chunkfinder.cube.beam import FWHM_PER_SIGMA
 from chunkfinder.cube.volume import Derived, Volume, Voxels, voxel_bytes
 from chunkfinder.engine.blocks import Box, Shape, triple, with_halo
 from chunkfinder.errors import InputError
 from chunkfinder.filters.convolution import convolve
 
-_FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 # A tilted kernel costs a multiplication for each of its pixels at each voxel.
 _WIDEST_TILTED = 1001
 # The indices and weights that `convolve` makes for each element of a window.
@@ -82,8 +82,8 @@ def hanning(source: Volume, width: int) -> Smoothed:
 def gaussian(source: Volume, settings: GaussianSettings) -> Smoothed:
     """Smooth each channel with an elliptical Gaussian of unit integral, cut off on a square."""
     _, ny, nx = source.shape
-    major = settings.fwhm / _FWHM_PER_SIGMA
-    minor = (settings.fwhm_minor or settings.fwhm) / _FWHM_PER_SIGMA
+    major = settings.fwhm / FWHM_PER_SIGMA
+    minor = (settings.fwhm_minor or settings.fwhm) / FWHM_PER_SIGMA
     reach = math.ceil(major * math.sqrt(-2 * math.log(settings.cutoff)))
     if settings.edges == "truncate" and 2 * reach >= min(ny, nx):
         raise InputError(

@@ -13,7 +13,7 @@ from chunkfinder._version import __version__
 from chunkfinder.engine.engine import Engine
 from chunkfinder.output.findings import Findings
 
-_STATISTICS = (
+STATISTICS = (
     "count", "mean", "std", "median", "madfm", "middle", "spread", "threshold", "growth_threshold",
 )  # fmt: skip
 
@@ -30,7 +30,7 @@ def write_record(findings: Findings, path: Path, engine: Engine, products: Seque
             "shape": cube.voxels.shape,
         },
         "sources": findings.measured.sources.size,
-        "statistics": {name: _number(getattr(findings.statistics, name)) for name in _STATISTICS},
+        "statistics": {name: _number(getattr(findings.statistics, name)) for name in STATISTICS},
         "warnings": findings.warnings,
         "products": products,
         "peak_memory": engine.peak_bytes,

@@ -8,7 +8,7 @@ import zipfile
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -25,7 +25,8 @@ if TYPE_CHECKING:
 _FORMAT, _VERSION = "chunkfinder sources", 1
 
 
-class SavedSources(NamedTuple):
+@dataclass(frozen=True)
+class SavedSources:
     sources: Sources  # in the searched region's pixels; source i has the ID i + 1
     origin: Shape
     shape: Shape
@@ -34,14 +35,9 @@ class SavedSources(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Saved:
+class Saved(SavedSources):
     """A finished run, as read from its output directory."""
 
-    sources: Sources
-    origin: Shape
-    shape: Shape
-    header: fits.Header
-    input_header: fits.Header
     catalogue: Table
     record: dict[str, Any]  # run.json
 
@@ -112,4 +108,4 @@ def load_result(directory: str | os.PathLike[str]) -> Saved:
         raise InputError(f"{folder}/catalogue.ecsv is damaged. Run the search again.") from error
     if not len(catalogue) == saved.sources.size == count:
         raise InputError(f"The files in {folder} list different sources. Run the search again.")
-    return Saved(*saved, catalogue, record)
+    return Saved(**vars(saved), catalogue=catalogue, record=record)

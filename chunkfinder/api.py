@@ -16,13 +16,13 @@ from chunkfinder import pipeline
 from chunkfinder.config.load import SettingsSource, to_settings
 from chunkfinder.config.settings import InputSettings, Settings
 from chunkfinder.cube.cube import Cube
-from chunkfinder.cube.open import open_cube
 from chunkfinder.errors import InputError, collecting_warnings
 from chunkfinder.measure.columns import COLUMNS
 from chunkfinder.measure.results import Measured
-from chunkfinder.output.record import STATISTICS
 from chunkfinder.output.saved import SavedSources, load_result
+from chunkfinder.readers.open import open_cube
 from chunkfinder.result import Result
+from chunkfinder.statistics.summary import Statistics
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -67,8 +67,9 @@ def find(
         opened.image_header(axes="cube"),
         opened.image_header(),
     )
-    statistics = {name: getattr(findings.statistics, name) for name in STATISTICS}
-    return Result(_table(findings.measured), statistics, findings.warnings, saved, lambda: opened)
+    return Result(
+        _table(findings.measured), findings.statistics, findings.warnings, saved, lambda: opened
+    )
 
 
 def open_result(directory: str | os.PathLike[str]) -> Result:
@@ -78,8 +79,10 @@ def open_result(directory: str | os.PathLike[str]) -> Result:
     """
     saved = load_result(directory)
     recorded = saved.record["statistics"]
-    statistics = {n: math.nan if recorded[n] is None else recorded[n] for n in STATISTICS}
-    statistics["growth_threshold"] = recorded["growth_threshold"]
+    numbers: dict[str, Any] = {
+        n: math.nan if value is None else value for n, value in recorded.items()
+    }
+    statistics = Statistics(**numbers | {"growth_threshold": recorded["growth_threshold"]})
 
     def reopen() -> Cube:
         settings = InputSettings.model_validate(saved.record["settings"]["input"])

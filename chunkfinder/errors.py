@@ -7,6 +7,7 @@ from contextvars import ContextVar
 
 log = logging.getLogger("chunkfinder")
 _collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
+_silent = ContextVar("silent", default=False)
 
 
 class InputError(ValueError):
@@ -19,6 +20,8 @@ class RunError(RuntimeError):
 
 def warn(message: str) -> None:
     """Tell the user something that may affect the result. A run keeps these in its record."""
+    if _silent.get():
+        return
     collected = _collected.get()
     if collected is not None:
         if message in collected:
@@ -37,3 +40,13 @@ def collecting_warnings() -> Iterator[list[str]]:
         yield collected
     finally:
         _collected.reset(token)
+
+
+@contextlib.contextmanager
+def silencing_warnings() -> Iterator[None]:
+    """Have `warn` do nothing."""
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)

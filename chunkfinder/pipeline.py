@@ -1,4 +1,4 @@
-"""The search, from opening the cube to writing the results."""
+"""The search, from opening the cube to writing the results. A plan is the same code, recorded."""
 
 from __future__ import annotations
 
@@ -6,45 +6,56 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from chunkfinder.config.settings import Settings
-from chunkfinder.cube.convert import convert
 from chunkfinder.cube.cube import Cube
-from chunkfinder.cube.open import open_cube
 from chunkfinder.cube.padding import warn_of_zero_padding
-from chunkfinder.detect.sources import detect
+from chunkfinder.detect.finders.choose import choose_finder
+from chunkfinder.detect.sources import find_sources
 from chunkfinder.engine.engine import Engine, Timing
-from chunkfinder.engine.lifetime import check_disk, open_engine, take_mpi_role
+from chunkfinder.engine.lifetime import open_engine, plan_budget, take_mpi_role
+from chunkfinder.engine.plan.disk import check_disk
+from chunkfinder.engine.plan.recorder import Plan, record
 from chunkfinder.engine.progress import Progress
 from chunkfinder.errors import collecting_warnings
-from chunkfinder.filters.apply import apply_filter
-from chunkfinder.filters.prepare import prepare
 from chunkfinder.measure.catalogue import measure
-from chunkfinder.measure.screen import screen
+from chunkfinder.measure.screening.screen import Screening, screen
 from chunkfinder.output.findings import Findings
 from chunkfinder.output.products import check_outputs, write_products
-from chunkfinder.planning import plan_cube, signal_of
-from chunkfinder.statistics.threshold import find_threshold
+from chunkfinder.prepare.prepare import Preparation, prepare
+from chunkfinder.readers.convert import convert
+from chunkfinder.readers.open import open_cube
 
 
 class Run(NamedTuple):
+    """A finished run."""
+
     findings: Findings
     files: list[Path]
     timings: list[Timing]
 
 
 def search(cube: Cube, settings: Settings, engine: Engine) -> Findings:
-    """Each step reuses what an earlier run left in scratch, unless something it uses changed."""
+    """Find and measure the sources, reusing whatever an earlier run left that is still right."""
+    finder, steps, rules = choose_finder(settings), Preparation.of(settings), Screening.of(settings)
     with collecting_warnings() as warnings:
         data = cube.calibrated(convert(cube, engine, in_place=not settings.input.convert))
-        prepared = prepare(data, cube, settings, engine)
-        filtered = apply_filter(prepared, cube, settings, engine)
-        statistics = find_threshold(signal_of(prepared, filtered), cube, settings, engine)
-        if counts := (statistics.counts if filtered.volume is data else data.counts()):
+        prepared = prepare(data, cube, steps, engine, finder.smooths_flagged_channels)
+        detection = finder.find(prepared, cube, engine)
+        if counts := (detection.counts if detection.filtered is data else data.counts()):
             warn_of_zero_padding(counts, cube, settings.input)
-        sources = detect(prepared, filtered, statistics, cube, settings, engine)
-        screened = screen(sources, prepared, cube, settings, engine)
+        sources = find_sources(detection.mask, prepared, settings.merge, settings.reject, engine)
+        screened = screen(sources, prepared, detection.both_signs, cube, rules, engine)
         del sources
-        measured = measure(screened, prepared, filtered, statistics, cube, settings, engine)
-    return Findings(settings, cube, prepared, filtered, statistics, screened, measured, warnings)
+        measured = measure(screened, prepared, detection, cube, settings.measure, engine)
+    return Findings(cube, prepared, detection, screened, measured, settings, warnings)
+
+
+def plan(cube: Cube, settings: Settings, client: Any = None, held: int = 0) -> Plan:
+    """List a run's stages from the header alone, or refuse one that cannot fit in memory.
+
+    `held` is the bytes that the caller will hold meanwhile.
+    """
+    budget = plan_budget(settings.compute, client).less(held)
+    return record(lambda engine: write_products(search(cube, settings, engine), engine), budget)
 
 
 def run(
@@ -57,12 +68,12 @@ def run(
     take_mpi_role(settings.compute)
     with collecting_warnings():
         cube = cube or open_cube(settings.input.path, settings.input)
-        plan, directory = plan_cube(cube, settings, client), settings.output.directory
+        planned, directory = plan(cube, settings, client), settings.output.directory
         check_outputs(settings, cube)
-        check_disk(plan.stages, plan.scratch, directory)
+        check_disk(planned, settings.scratch, directory)
         subject = str(cube.path or cube.voxels.key)
         with open_engine(
-            settings.compute, plan.scratch, subject, [directory], progress, client
+            settings.compute, settings.scratch, subject, [directory], progress, client
         ) as engine:
             findings = search(cube, settings, engine)
             return Run(findings, write_products(findings, engine), engine.timings)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, overload
 
@@ -13,31 +12,17 @@ from numpy.typing import NDArray
 from chunkfinder.cube.axes import AxisOrder
 from chunkfinder.cube.cube import Cube
 from chunkfinder.cube.header import cards_of
-from chunkfinder.cube.spectral import as_dask, as_spectral_cube
 from chunkfinder.detect.scans import Sources
 from chunkfinder.engine.blocks import Box, Grid, triple
-from chunkfinder.engine.records import fingerprint
+from chunkfinder.engine.checkpoint.keys import key_of
 from chunkfinder.output.saved import SavedSources
+from chunkfinder.readers.spectral import as_dask, as_spectral_cube
+from chunkfinder.statistics.summary import Statistics
 
 if TYPE_CHECKING:
     from astropy.table import Table
 
 _MASK_BLOCK = (32, 512, 1024)
-
-
-@dataclass(frozen=True)
-class Statistics:
-    """The noise and thresholds of the searched (filtered) cube, in its units. NaN if unknown."""
-
-    count: int
-    mean: float
-    std: float
-    median: float
-    madfm: float  # the raw median absolute deviation
-    middle: float
-    spread: float  # the noise, as a standard deviation
-    threshold: float
-    growth_threshold: float | None
 
 
 class Source:
@@ -96,13 +81,13 @@ class Result:
     def __init__(
         self,
         catalogue: Table,
-        statistics: Mapping[str, Any],
+        statistics: Statistics,
         warnings: Sequence[str],
         saved: SavedSources,
         open_cube: Callable[[], Cube],
     ) -> None:
         self.catalogue = catalogue
-        self.statistics = Statistics(**statistics)
+        self.statistics = statistics
         self.warnings = list(warnings)
         self._saved, self._open_cube = saved, open_cube
 
@@ -138,7 +123,7 @@ class Result:
         grid = Grid(Box.of(self._saved.shape), _MASK_BLOCK)
         chunks = dask.array.core.normalize_chunks(_MASK_BLOCK, self._saved.shape)
         painter = _Painter(self._saved.sources)
-        name = f"mask-{fingerprint(self._saved.sources, self._saved.shape)}"
+        name = f"mask-{key_of(self._saved.sources, self._saved.shape)}"
         graph: dict[Any, Any] = {name: painter}
         for index in grid.indices(grid.box):
             graph[(name, *index)] = (_Painter.paint, name, grid.block_at(index))

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from chunkfinder.measure.columns import STANDARD, SURVEY, Column
 from chunkfinder.measure.flags import DESCRIPTIONS
-from chunkfinder.measure.reliability import ACCURACY, TREE_SAMPLE
+from chunkfinder.measure.screening.reliability import ACCURACY, TREE_SAMPLE
 
 PAGE = Path(__file__).resolve().parent.parent / "docs" / "columns.md"
 

@@ -19,28 +19,24 @@ from chunkfinder.cli.summary import aligned
 from chunkfinder.config.load import to_settings
 from chunkfinder.config.settings import ComputeSettings, RejectSettings
 from chunkfinder.cube.cube import Cube
-from chunkfinder.cube.open import open_cube
-from chunkfinder.cube.simulate import simulated_header
-from chunkfinder.cube.simulate_galaxies import Galaxies, Injected
-from chunkfinder.cube.simulate_noise import Noise
-from chunkfinder.cube.store import keep
+from chunkfinder.detect.finders.choose import choose_finder
 from chunkfinder.detect.reject import Limits
 from chunkfinder.detect.scans import Sources
-from chunkfinder.detect.sources import detect
+from chunkfinder.detect.sources import find_sources
 from chunkfinder.engine.engine import Engine
 from chunkfinder.engine.lifetime import open_engine
-from chunkfinder.engine.records import fingerprint
 from chunkfinder.errors import InputError
 from chunkfinder.evaluation.checkpoints import finished
 from chunkfinder.evaluation.matching import among, footprints, overlaps
 from chunkfinder.evaluation.tables import share_with_interval
-from chunkfinder.filters.apply import apply_filter
-from chunkfinder.filters.products import Filtered, Prepared
-from chunkfinder.filters.views import Difference
-from chunkfinder.measure.screen import screen
+from chunkfinder.measure.screening.screen import Screening, screen
 from chunkfinder.output.plots import style
-from chunkfinder.planning import signal_of
-from chunkfinder.statistics.threshold import find_threshold
+from chunkfinder.prepare.prepared import Prepared
+from chunkfinder.readers.open import open_cube
+from chunkfinder.simulate.cube import simulated_header
+from chunkfinder.simulate.galaxies import Galaxies, Injected
+from chunkfinder.simulate.noise import Noise
+from chunkfinder.store.keep import keep
 
 SHAPE, BEAM, LINE_WIDTH = (512, 128, 128), 3.0, 5.0
 PEAKS = np.arange(1.5, 9.5, 0.5)
@@ -76,21 +72,20 @@ def search_at(
     """The steps of `pipeline.search` up to measuring, with the filter and the statistics shared."""
     given = {"filter": METHODS[method], "threshold": {"snr": thresholds[0]}, "reject": NO_LIMITS}
     settings = to_settings({"input": {"convert": False}, **given})
-    prepared = Prepared(cube.voxels, cube.voxels)
-    filtered = apply_filter(prepared, cube, settings, engine)
-    if filtered.volume is not cube.voxels:
-        volume = keep(filtered.volume, engine, "filter", in_memory=True)
-        filtered = Filtered(volume, filtered.residual and Difference(cube.voxels, volume))
-    statistics = find_threshold(signal_of(prepared, filtered), cube, settings, engine)
+    prepared, rules = Prepared(cube.voxels, cube.voxels), Screening.of(settings)
+    found = choose_finder(settings).find(prepared, cube, engine)
     for snr in thresholds:
-        level = float(np.float32(statistics.middle + snr * statistics.spread))
-        at_level = replace(statistics, threshold=level)
-        sources = detect(prepared, filtered, at_level, cube, settings, engine)
-        yield screen(sources, prepared, cube, settings, engine).sources
+        level = float(np.float32(found.statistics.middle + snr * found.statistics.spread))
+        mask = found.mask if snr == thresholds[0] else found.mask.at(level)
+        sources = find_sources(mask, prepared, settings.merge, settings.reject, engine)
+        yield screen(sources, prepared, found.both_signs, cube, rules, engine).sources
 
 
-def realise(cube: Cube, seed: int, engine: Engine) -> np.ndarray:
-    """A row for each of SEARCHES: each source found or not, then the real and all detections."""
+def realise(cube: Cube, seed: int, design: str, engine: Engine) -> np.ndarray:
+    """A row for each of SEARCHES: each source found or not, then the real and all detections.
+
+    `design` is this script's text, so that a result is reused only while that stays the same.
+    """
     shape, galaxies = cube.shape, source_grid(cube.shape)
     truth = footprints(galaxies, TRUTH_DEPTH / galaxies.peak, shape)
     voxels = keep(Injected(Noise(shape, seed, BEAM), galaxies), engine, "cube", in_memory=True)
@@ -108,12 +103,11 @@ def realise(cube: Cube, seed: int, engine: Engine) -> np.ndarray:
 def experiment(realisations: int, directory: Path, shape=SHAPE) -> Table:
     """A row for each of SEARCHES, over all the realisations."""
     cube = open_cube(np.zeros(shape, np.float32), header=simulated_header(shape, BEAM))
-    design = fingerprint(shape, source_grid(shape), TRUTH_DEPTH, METHODS, SEARCHES)
+    design = Path(__file__).read_text()
     counts, compute = [], ComputeSettings(workers=1)  # these cubes are one or two blocks
     with open_engine(compute, directory / "scratch", "paper", [directory]) as engine:
         for seed in range(realisations):
-            key = fingerprint(design, seed)
-            counts.append(finished(engine, key, partial(realise, cube, seed, engine)))
+            counts.append(finished(engine, partial(realise, cube, seed, design, engine)))
             print(f"Cube {seed + 1} of {realisations}", file=sys.stderr)
     total = np.sum(counts, axis=0)
     table = Table(rows=SEARCHES, names=("method", "threshold", "min_channels"))

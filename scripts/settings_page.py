@@ -6,8 +6,9 @@ from typing import Any, Literal, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
-from chunkfinder.config import parameters, positions, text, yaml_reader
-from chunkfinder.config.section import Section, section_types
+from chunkfinder.config import positions, text, yaml_reader
+from chunkfinder.config.peers import parameters
+from chunkfinder.config.sections.section import Section, section_types
 from chunkfinder.config.settings import Settings
 from chunkfinder.config.template import yaml_value
 

@@ -3,9 +3,9 @@ import itertools
 import pytest
 from hypothesis import HealthCheck, settings
 
-from chunkfinder.engine.budget import Budget
+from chunkfinder.engine.checkpoint.scratch import Scratch
 from chunkfinder.engine.engine import Engine
-from chunkfinder.engine.scratch import Scratch
+from chunkfinder.engine.plan.budget import Budget
 
 settings.register_profile(
     "seeded",

@@ -10,7 +10,8 @@ import numpy as np
 from astropy.io import fits
 
 from chunkfinder.config.settings import InputSettings
-from chunkfinder.cube.open import open_cube
+from chunkfinder.readers.open import open_cube
+from chunkfinder.volumes.volume import Volume
 
 PIXEL = 6 / 3600
 BEAM_AREA = math.pi * 3**2 / (4 * math.log(2))
@@ -54,3 +55,16 @@ def write_cube(path, data, order=None, **cards):
 def make_cube(path, data, cards=None, **settings):
     """Write a cube and open it with these input settings."""
     return open_cube(write_cube(path, data, **(cards or {})), InputSettings(**settings))
+
+
+class Unread(Volume):
+    """A cube of any size for a plan, or for work that must read no voxel."""
+
+    def __init__(self, shape, workspace=0):
+        self.shape, self.workspace = shape, workspace
+
+    def read(self, box):
+        raise AssertionError("no voxel may be read")
+
+    def need(self, block):
+        return super().need(block) + self.workspace

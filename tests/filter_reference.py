@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-from chunkfinder.cube.volume import ArrayVolume
 from chunkfinder.engine.blocks import Box, Grid
+from chunkfinder.volumes.volume import ArrayVolume
 
 FILTERS = {"b3spline": [1, 4, 6, 4, 1], "triangle": [1, 2, 1], "haar": [0, 1, 1]}
 

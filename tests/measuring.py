@@ -5,13 +5,14 @@ from astropy.io import fits
 from cubes import make_header
 
 from chunkfinder.config.settings import Settings
-from chunkfinder.cube.open import open_cube
-from chunkfinder.cube.volume import ArrayVolume
+from chunkfinder.detect.finders.finder import Detection
 from chunkfinder.detect.scans import Sources, offsets_of
-from chunkfinder.filters.products import Filtered, Prepared
 from chunkfinder.measure.catalogue import measure
-from chunkfinder.measure.screen import screen
-from chunkfinder.statistics.threshold import Statistics
+from chunkfinder.measure.screening.screen import Screening, screen
+from chunkfinder.prepare.prepared import Prepared
+from chunkfinder.readers.open import open_cube
+from chunkfinder.statistics.summary import Statistics
+from chunkfinder.volumes.volume import ArrayVolume
 
 NO_WCS = {f"{key}{axis}": None for key in ("CTYPE", "CUNIT") for axis in (1, 2, 3)}
 MIDDLE, SPREAD = 0.25, 2.0
@@ -41,10 +42,11 @@ def catalogue(engine, data, labels, cards=None, searched=None, cube=None, volume
         return ArrayVolume(np.asarray(values, np.float32).reshape(labels.shape))
 
     measured = volume or volume_of(data)
-    prepared = Prepared(measured if searched is None else volume_of(searched), measured)
-    statistics = Statistics(
-        **dict.fromkeys(Statistics.__dataclass_fields__) | {"middle": MIDDLE, "spread": SPREAD}
-    )
-    screened = screen(sources_of(labels), prepared, cube, settings, engine)
-    filtered = Filtered(prepared.searched)
-    return measure(screened, prepared, filtered, statistics, cube, settings, engine), screened
+    searched = measured if searched is None else volume_of(searched)
+    prepared = Prepared(searched, measured, settings.input.negate, bool(settings.scale_noise))
+    statistics = Statistics(0, *[np.nan] * 4, MIDDLE, SPREAD)
+    both_signs = bool(settings.filter or settings.reliability)
+    detection = Detection(None, searched, statistics, None, both_signs, not settings.filter)
+    rules = Screening.of(settings)
+    screened = screen(sources_of(labels), prepared, both_signs, cube, rules, engine)
+    return measure(screened, prepared, detection, cube, settings.measure, engine), screened

@@ -6,12 +6,12 @@ import numpy as np
 from cubes import write_cube
 
 from chunkfinder.config.settings import Settings
-from chunkfinder.cube.open import open_cube
 from chunkfinder.engine.blocks import Box
-from chunkfinder.engine.budget import Budget
+from chunkfinder.engine.checkpoint.scratch import Scratch
 from chunkfinder.engine.engine import Engine
-from chunkfinder.engine.scratch import Scratch
+from chunkfinder.engine.plan.budget import Budget
 from chunkfinder.pipeline import search
+from chunkfinder.readers.open import open_cube
 
 
 def galaxies():

@@ -9,8 +9,8 @@ from cubes import make_header, write_cube
 
 import chunkfinder
 from chunkfinder.config.load import to_settings
-from chunkfinder.cube.convert import convert_cube
 from chunkfinder.output.publish import Publisher
+from chunkfinder.readers.convert import convert_cube
 
 BRIGHT, FAINT = np.s_[4:9, 5:8, 20:24], np.s_[18:22, 14:17, 3:6]
 

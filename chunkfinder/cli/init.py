@@ -41,7 +41,7 @@ def write_new(path: Path, settings: Settings, heading: str) -> None:
 
 def _about_cube(settings: Settings) -> str:
     from chunkfinder.cli.summary import describe_cube
-    from chunkfinder.cube.open import open_cube
+    from chunkfinder.readers.open import open_cube
 
     cube = open_cube(settings.input.path, settings.input)
     lines = [f"Settings for {describe_cube(cube)}."]

@@ -145,10 +145,12 @@ def plan(source: Source, overrides: Overrides = None) -> None:
     """
     settings = settings_for(source, overrides)
 
-    from chunkfinder import planning
+    from chunkfinder import pipeline
     from chunkfinder.cli.summary import summarise_plan
+    from chunkfinder.readers.open import open_cube
 
-    show(summarise_plan(planning.plan(settings), settings))
+    cube = open_cube(settings.input.path, settings.input)
+    show(summarise_plan(pipeline.plan(cube, settings), cube, settings))
 
 
 @app.command()
@@ -164,9 +166,10 @@ def convert(
     with resumable():
         settings = settings_for(source, overrides)
 
-        from chunkfinder.cube.convert import convert_cube
+        from chunkfinder.readers.convert import convert_cube
 
-        show(f"Wrote {convert_cube(settings, store, choose_progress(quiet))}")
+        made = convert_cube(settings.input, settings.compute, store, choose_progress(quiet))
+        show(f"Wrote {made}")
 
 
 @app.command()

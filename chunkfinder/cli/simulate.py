@@ -10,11 +10,11 @@ from chunkfinder.cli.display import plural, show
 from chunkfinder.cli.init import write_new
 from chunkfinder.config.draft import requirement
 from chunkfinder.config.load import load_settings, to_settings
+from chunkfinder.config.sections.simulation import Simulation
 from chunkfinder.config.settings import ComputeSettings
-from chunkfinder.config.simulation import Simulation
-from chunkfinder.cube.simulate import truth_path, write_simulation
 from chunkfinder.engine.progress import Progress
 from chunkfinder.errors import InputError
+from chunkfinder.simulate.cube import truth_path, write_simulation
 
 _Kind = TypeVar("_Kind", bound=Simulation)
 

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from chunkfinder.cli.display import plural, short_path
-from chunkfinder.engine.budget import format_bytes
+from chunkfinder.engine.plan.budget import format_bytes
 
 if TYPE_CHECKING:
     from chunkfinder.config.settings import Settings
     from chunkfinder.cube.cube import Cube
+    from chunkfinder.engine.plan.recorder import Plan
     from chunkfinder.measure.results import Measured
     from chunkfinder.pipeline import Run
-    from chunkfinder.planning import Plan
 
 _BRIGHTEST = 5
 _MOST_FILES = 12
@@ -63,7 +63,7 @@ def _brightest(measured: Measured) -> list[str]:
     return aligned([list(_FORMATS), units, *rows], left=1)
 
 
-def summarise_plan(plan: Plan, settings: Settings) -> str:
+def summarise_plan(plan: Plan, cube: Cube, settings: Settings) -> str:
     """Each stage's blocks, memory and disk, and the totals."""
     budget, stages = plan.budget, plan.stages
     rows = [
@@ -82,22 +82,22 @@ def summarise_plan(plan: Plan, settings: Settings) -> str:
         for stage in stages
     ]
     peak = max((stage.peak for stage in stages), default=budget.overhead)
-    scratch = format_bytes(sum(stage.scratch_bytes for stage in stages))
+    scratch = format_bytes(plan.scratch_bytes)
     written = sum(stage.output_bytes for stage in stages)
     output = f"about {format_bytes(written)} and " if written else ""
-    size = format_bytes(4 * math.prod(plan.cube.voxels.shape))
+    size = format_bytes(4 * math.prod(cube.voxels.shape))
     return "\n".join(
         [
-            f"{describe_cube(plan.cube)} ({size} as float32)",
+            f"{describe_cube(cube)} ({size} as float32)",
             "",
             *aligned(rows, left=0),
             "",
             f"Workers  {budget.workers} ({settings.compute.scheduler})",
             f"Memory   at most {format_bytes(peak)} of the {format_bytes(budget.limit)} allowed",
             f"Reading  about {sum(stage.passes for stage in stages):.1f} times the cube",
-            f"Scratch  at most {scratch} in {short_path(plan.scratch)}",
+            f"Scratch  at most {scratch} in {short_path(settings.scratch)}",
             f"Output   {output}what the sources take, in {short_path(settings.output.directory)}",
-            f"Files    about {sum(stage.files for stage in stages):,}",
+            f"Files    about {plan.scratch_files:,}",
         ]
     )
 

@@ -10,8 +10,8 @@ from typing import Any
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from chunkfinder.config.search_settings import Level
-from chunkfinder.config.section import Section, fields_of, section_types, spell_out
+from chunkfinder.config.sections.search import Level
+from chunkfinder.config.sections.section import Section, fields_of, section_types, spell_out
 from chunkfinder.config.settings import Settings
 from chunkfinder.errors import InputError
 

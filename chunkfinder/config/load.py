@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from chunkfinder.config.draft import Draft
-from chunkfinder.config.duchamp import is_duchamp_line, read_duchamp
+from chunkfinder.config.peers.duchamp import is_duchamp_line, read_duchamp
+from chunkfinder.config.peers.sofia import is_sofia_line, read_sofia
 from chunkfinder.config.settings import Settings
-from chunkfinder.config.sofia import is_sofia_line, read_sofia
 from chunkfinder.config.text import read_text
 from chunkfinder.config.yaml_reader import MAX_DEPTH, read_value, read_yaml
 from chunkfinder.errors import InputError

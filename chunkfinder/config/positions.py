@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from chunkfinder.config.sections.values import NUMBER
 from chunkfinder.config.text import read_text
-from chunkfinder.config.values import NUMBER
 from chunkfinder.errors import InputError, warn
 
 MAX_POSITIONS_BYTES = 64 << 20

@@ -1,11 +1,12 @@
 """All the settings of a search. Every kind of settings file becomes one `Settings`."""
 
+from pathlib import Path
 from typing import Self
 
 from pydantic import model_validator
 
-from chunkfinder.config.compute_settings import ComputeSettings
-from chunkfinder.config.input_settings import (
+from chunkfinder.config.sections.compute import ComputeSettings
+from chunkfinder.config.sections.input import (
     BaselineSettings,
     ContinuumSettings,
     FlagSettings,
@@ -14,13 +15,13 @@ from chunkfinder.config.input_settings import (
     RippleSettings,
     ScaleNoiseSettings,
 )
-from chunkfinder.config.output_settings import (
+from chunkfinder.config.sections.output import (
     DuchampOutputSettings,
     MeasureSettings,
     OutputSettings,
     SofiaOutputSettings,
 )
-from chunkfinder.config.search_settings import (
+from chunkfinder.config.sections.search import (
     ExtraThresholdSettings,
     FilterSettings,
     GaussianSettings,
@@ -34,7 +35,7 @@ from chunkfinder.config.search_settings import (
     ThresholdSettings,
     WaveletSettings,
 )
-from chunkfinder.config.section import Section, setting, subsection
+from chunkfinder.config.sections.section import Section, setting, subsection
 
 __all__ = [
     "BaselineSettings", "ComputeSettings", "ContinuumSettings", "DuchampOutputSettings",
@@ -75,6 +76,11 @@ class Settings(Section):
     compute: ComputeSettings = subsection(
         ComputeSettings, "Memory, cores and scheduler. None of these changes the results."
     )
+
+    @property
+    def scratch(self) -> Path:
+        """The directory of the store and the checkpoints."""
+        return self.compute.scratch or self.output.directory / "chunkfinder-scratch"
 
     @model_validator(mode="after")
     def _check_combination(self) -> Self:

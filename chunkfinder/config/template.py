@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from chunkfinder.config.section import Section, section_types
+from chunkfinder.config.sections.section import Section, section_types
 from chunkfinder.config.settings import OutputSettings, Settings
 
 _PLAIN = re.compile(r"(?!(?:null|Null|NULL)$)(?:[\w/]|-\w)[\w./+-]*(?: [\w./+-]+)*|\.")

@@ -14,11 +14,11 @@ from typing import Any, get_args
 from ruamel.yaml import YAML, events
 from ruamel.yaml.error import YAMLError
 
-from chunkfinder.config.compute_settings import as_scheduler
 from chunkfinder.config.draft import Draft, Key
-from chunkfinder.config.section import Section, fields_of, section_types
+from chunkfinder.config.sections.compute import as_scheduler
+from chunkfinder.config.sections.section import Section, fields_of, section_types
+from chunkfinder.config.sections.values import FilePath, as_path
 from chunkfinder.config.settings import Settings
-from chunkfinder.config.values import FilePath, as_path
 from chunkfinder.errors import InputError
 
 MAX_DEPTH = 16

@@ -1,1 +1,1 @@
-"""Readers, the zarr store, coordinates, beams and the simulator."""
+"""What a header says: axes, coordinates, beams and units."""

@@ -8,11 +8,8 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from chunkfinder.cube.container import Lengths, Slices, StoredArray, lengths_of
 from chunkfinder.cube.header import Cards, number, text_of
-from chunkfinder.cube.volume import Volume, Voxels, voxel_bytes
-from chunkfinder.engine.blocks import Box, Shape, triple
-from chunkfinder.engine.records import fingerprint
+from chunkfinder.engine.blocks import Box, Lengths, Shape, Slices, triple
 from chunkfinder.errors import InputError
 
 _LONGITUDE = re.compile(r"(RA|[A-Z]LON|[A-Z]{2}LN)(-.*)?")
@@ -184,32 +181,3 @@ def region_box(axes: AxisOrder, region: str | tuple[int, ...], within: Box, key:
             f"y {y0 + 1}:{y1}, z {z0 + 1}:{z1} (counted from 1)"
         )
     return box
-
-
-class InputVolume(Volume):
-    """A region of one plane of a stored array, as z, y, x."""
-
-    def __init__(self, array: StoredArray, axes: AxisOrder, region: Box) -> None:
-        self.array, self.axes, self.region = array, axes, region
-        self.shape = region.shape
-        if array.chunks is not None:
-            self.align = axes.pick(array.chunks[::-1])
-        else:  # keep the file's rows long
-            fastest = min(axis for axis in axes.zyx if axis is not None)
-            row = 4096 if fastest == axes.x else 256
-            self.align = triple(row if axis == fastest else 1 for axis in axes.zyx)
-        self._key = fingerprint(array.key, axes, region)
-
-    @property
-    def key(self) -> str:
-        return self._key
-
-    def read(self, box: Box) -> Voxels:
-        stored = self.array.read(self.axes.slices(box.shifted(self.region.start)))
-        voxels = self.axes.to_zyx(stored, box.shape)
-        return voxels if voxels.flags.c_contiguous else voxels.copy()
-
-    def need(self, block: Shape) -> int:
-        lengths = lengths_of(self.axes.slices(Box.of(block)))
-        copies = 1 if self.axes.is_standard else 2
-        return copies * voxel_bytes(block) + self.array.workspace(lengths)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
@@ -13,16 +14,16 @@ from astropy.io import fits
 from numpy.typing import NDArray
 
 from chunkfinder.cube import wcs_cards
-from chunkfinder.cube.axes import AxisOrder, InputVolume, is_off_sky, region_box
+from chunkfinder.cube.axes import AxisOrder, is_off_sky, region_box
 from chunkfinder.cube.beam import Beam
-from chunkfinder.cube.container import PIECE_BYTES, Scaling
 from chunkfinder.cube.coordinates import Coordinates, Floats
-from chunkfinder.cube.gzipped import GzipArray
 from chunkfinder.cube.header import Cards, as_header, format_cards, text_of
+from chunkfinder.cube.scaling import Calibrated, Scaling
 from chunkfinder.cube.units import conversion
-from chunkfinder.cube.volume import Derived, Volume, Voxels
 from chunkfinder.engine.blocks import Box, Shape, triple
+from chunkfinder.engine.checkpoint.keys import key_of
 from chunkfinder.errors import InputError
+from chunkfinder.volumes.volume import Volume
 
 _CARRIED_KEYWORDS = ("OBJECT", "TELESCOP", "INSTRUME", "OBSERVER")
 
@@ -45,6 +46,14 @@ class Cube:
     flux_scale: float = 1.0
     zeros_are_blank: bool = False
 
+    @cached_property
+    def key(self) -> str:
+        """What any result can depend on: the voxels, and all that is known of them."""
+        beam = self.beam and (self.beam.areas, self.beam.ellipses)
+        header, unit = self.image_header().tostring(), self.coordinates.spectral_unit
+        voxels = self.calibrated(self.voxels)
+        return key_of(Cube, voxels, self.name, self.origin, header, unit, beam, self.flagged)
+
     @property
     def shape(self) -> Shape:
         return self.voxels.shape
@@ -66,11 +75,6 @@ class Cube:
     def has_spectral_axis(self) -> bool:
         """Whether the file has an axis for z, even one of a single channel."""
         return self.axes.z is not None
-
-    @property
-    def needs_conversion(self) -> bool:
-        """Whether the voxels must be `unpacked` before they can be read in any order."""
-        return isinstance(self.voxels, InputVolume) and isinstance(self.voxels.array, GzipArray)
 
     @property
     def header(self) -> fits.Header:
@@ -157,19 +161,6 @@ class Cube:
             "origin": list(self.origin),
             "source": {"path": self.path and str(self.path), "key": self.voxels.key},
         }
-
-
-class Calibrated(Derived):
-    def __init__(self, source: Volume, scaling: Scaling) -> None:
-        super().__init__(source, "calibrated", scaling)
-        self.scaling = scaling
-
-    def read(self, box: Box) -> Voxels:
-        voxels = self.source.read(box)
-        return self.scaling.apply(voxels, voxels)
-
-    def need(self, block: Shape) -> int:
-        return self.source.need(block) + PIECE_BYTES
 
 
 def _is_date(text: str) -> bool:

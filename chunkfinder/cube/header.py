@@ -17,6 +17,8 @@ from astropy.io import fits
 from chunkfinder.errors import InputError
 
 Value = bool | int | float | str
+BITPIX_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+
 Cards = dict[str, Value]
 
 CARD_BYTES, RECORD_BYTES = 80, 2880

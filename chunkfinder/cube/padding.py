@@ -1,9 +1,9 @@
 """The warning for cubes padded with zeros where they should be blank."""
 
 from chunkfinder.config.settings import InputSettings
-from chunkfinder.cube.counts import Counts
 from chunkfinder.cube.cube import Cube
 from chunkfinder.errors import warn
+from chunkfinder.volumes.counts import Counts
 
 # A twentieth of zeros lowers the MADFM by 6 per cent.
 _LEAST_SHARE = 0.05

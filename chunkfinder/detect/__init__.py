@@ -1,1 +1,1 @@
-"""From marked voxels to run-length objects: search, merge, grow, reject."""
+"""From the prepared cube to run-length objects: find, link, merge, grow and reject."""

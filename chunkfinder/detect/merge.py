@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chunkfinder.detect.link import Linker
-from chunkfinder.detect.marks import Marked
+from chunkfinder.detect.masks import MarkedRuns
 from chunkfinder.detect.reject import Limits
 from chunkfinder.detect.scans import LENGTH, Indices, Runs, Sources, X, Y, Z, clip_runs, offsets_of
 from chunkfinder.engine.blocks import Box
@@ -52,7 +52,7 @@ class Merger:
     linker: Linker
     limits: Limits | None
 
-    def merge_block(self, marked: Marked, block: Box) -> Merged:
+    def merge_block(self, marked: MarkedRuns, block: Box) -> Merged:
         """Merge the runs of a block and its halo."""
         runs, seeds = marked
         objects, order = _group(runs, self.linker.link(runs, seeds))

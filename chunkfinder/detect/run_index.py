@@ -9,12 +9,13 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from chunkfinder.cube.rows import read_fully
 from chunkfinder.detect.scans import LENGTH, Runs, Sources, X, Y, Z, no_runs, offsets_of, paint_runs
-from chunkfinder.engine import records
 from chunkfinder.engine.blocks import Box, Shape
+from chunkfinder.engine.checkpoint import records
+from chunkfinder.engine.checkpoint.keys import key_of
+from chunkfinder.engine.engine import Engine
 from chunkfinder.engine.jit import kernel
-from chunkfinder.engine.scratch import Scratch
+from chunkfinder.store.rows import read_fully
 
 _BAND = 32  # rows; the file is sorted by band and then channel, so a box is a slice of each band
 _RECORD = 20  # bytes: a run and its label
@@ -29,15 +30,16 @@ class RunIndex:
 
     path: Path
     shape: Shape
-    key: str  # a fingerprint of the sources and their order
+    key: str  # of the sources and their order
     run_count: int
 
     @staticmethod
-    def save(sources: Sources, shape: Shape, scratch: Scratch) -> RunIndex:
-        key = records.fingerprint(sources, shape)
-        index = RunIndex(scratch.folder("runs", key) / "runs", shape, key, len(sources.runs))
+    def save(sources: Sources, shape: Shape, engine: Engine) -> RunIndex:
+        """Write the index of sources in a cube of this shape, unless it is in scratch already."""
+        key = key_of(RunIndex, sources, shape)
+        index = RunIndex(engine.scratch.folder("runs", key) / "runs", shape, key, len(sources.runs))
         if not records.has_size(index.path, index._position(index.run_count)):
-            index._write(sources)
+            engine.on_disk(index._write, sources)
         return index
 
     def read(self, box: Box) -> tuple[Runs, NDArray[np.int32]]:

@@ -14,19 +14,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chunkfinder.detect.marks import Marks
+from chunkfinder.detect.masks import DetectionMask
 from chunkfinder.detect.merge import BYTES_PER_RUN, Fragments, Merged, Merger
 from chunkfinder.detect.scans import Sources
-from chunkfinder.engine import records
 from chunkfinder.engine.blocks import Box, Grid, Shape, triple, with_halo
-from chunkfinder.engine.budget import MIB, Budget, Stage, format_bytes
+from chunkfinder.engine.checkpoint import records
 from chunkfinder.engine.engine import Engine
+from chunkfinder.engine.plan.budget import MIB, Budget, Stage, format_bytes
 from chunkfinder.errors import InputError
 
 # The peak memory of the later stages on the driver, which sets how many detections fit.
 _DRIVER_BYTES_PER_RUN, _DRIVER_BYTES_PER_SOURCE = 56, 640
 # A block is scanned whole if it has up to one run in this many voxels, and else in halves.
 _VOXELS_PER_RUN = 32
+# Twice what the voxels above 3 sigma in pure noise would take, were each a fragment.
+_VOXELS_PER_SCRATCH_BYTE = 8
 _FEWEST_RUNS = 1 << 12
 _TASK_VOXELS = 1 << 12
 _FAN_IN = 8
@@ -52,26 +54,29 @@ class _Group(NamedTuple):
     children: list[_Node]
 
 
-def search(marks: Marks, merger: Merger, engine: Engine, name: str) -> Sources:
-    """The objects of a cube, in the order of their first voxels."""
-    limits = merger.limits and merger.limits.settings
-    linker = merger.linker
-    key = records.fingerprint(marks.key, linker.close, linker.pieces, limits)
-    folder = engine.scratch.folder(name, key)
-    compute = partial(_search, marks, merger, engine, name, key)
-    sources = engine.remember(name, key, compute, Sources)
-    for file in folder.glob("*.fragments"):
-        file.unlink()
+def search(mask: DetectionMask, merger: Merger, engine: Engine, name: str) -> Sources:
+    """Link the voxels of a mask into objects, and return them in the order of their first voxels.
+
+    `merger` says which voxels belong together, and which objects are rejected.
+    """
+    sources = engine.remember(name, partial(_search, mask, merger, engine, name), Sources)
+    engine.scratch.free(engine.folder("fragments", _search, mask, merger))
     _Allowance(engine.budget).check(len(sources.runs), sources.size)
     return sources
 
 
-def plan_search(marks: Marks, merger: Merger, budget: Budget, name: str) -> Stage:
-    volume, halo = marks.volume, merger.linker.halo
+def detection_scratch(shape: Shape, budget: Budget) -> int:
+    """Return the scratch that a plan allows a stage for what it keeps of the detections."""
+    return min(math.prod(shape) // _VOXELS_PER_SCRATCH_BYTE + 4 * MIB, _Allowance(budget).limit)
+
+
+def search_stage(mask: DetectionMask, merger: Merger, budget: Budget, name: str) -> Stage:
+    """Return the blocks in which a mask is scanned."""
+    volume, halo = mask.volume, merger.linker.halo
     held = _Allowance(budget).while_searching(volume.shape)
 
     def scanning(block: Shape) -> int:
-        return _scan_bytes(marks, with_halo(block, halo, volume.shape))
+        return _scan_bytes(mask, with_halo(block, halo, volume.shape))
 
     # Half of a task's room is left for the runs that it keeps from one block to the next.
     stage = budget.stage(
@@ -80,18 +85,19 @@ def plan_search(marks: Marks, merger: Merger, budget: Budget, name: str) -> Stag
         lambda block: 2 * scanning(block),
         whole=volume.whole,
         align=volume.align,
-        task_voxels=marks.task_voxels or _TASK_VOXELS,
+        task_voxels=mask.task_voxels or _TASK_VOXELS,
         held=held,
     )
     share = (budget.usable - held) // stage.concurrency
     most = scanning(stage.grid.block) + BYTES_PER_RUN * math.prod(stage.tasks.block)
     need = max(min(share, most), stage.need)
     peak = stage.peak + stage.concurrency * (need - stage.need)
-    return replace(stage, need=need, peak=peak, files=2 * len(stage.tasks))
+    scratch = detection_scratch(volume.shape, budget)
+    return replace(stage, need=need, peak=peak, scratch_bytes=scratch, files=2 * len(stage.tasks))
 
 
-def _scan_bytes(marks: Marks, padded: Shape) -> int:
-    return marks.need(padded) + BYTES_PER_RUN * _most_runs(padded)
+def _scan_bytes(mask: DetectionMask, padded: Shape) -> int:
+    return mask.need(padded) + BYTES_PER_RUN * _most_runs(padded)
 
 
 def _most_runs(padded: Shape) -> int:
@@ -127,16 +133,12 @@ def _too_many(found: str, size: int, limit: int) -> InputError:
     )
 
 
-def _search(marks: Marks, merger: Merger, engine: Engine, name: str, key: str) -> Sources:
-    stage = plan_search(marks, merger, engine.budget, name)
-    scanning = _scan_bytes(
-        marks, with_halo(stage.grid.block, merger.linker.halo, marks.volume.shape)
-    )
-    task = partial(_search_blocks, marks, merger, (stage.need - scanning) // BYTES_PER_RUN)
-    tree = _Tree(engine, merger, name, key)
-    tree.run(stage, task, stage.batches)
+def _search(mask: DetectionMask, merger: Merger, engine: Engine, name: str) -> Sources:
+    stage = search_stage(mask, merger, engine.budget, name)
+    tree = _Tree(engine, merger, name, engine.folder("fragments", _search, mask, merger))
+    tree.run(stage, partial(_search_blocks, mask, merger, stage), None)
     grid, level = stage.tasks, 0
-    while tree.nodes:
+    while len(grid) > 1:
         grid, level = grid.coarsened(len(grid) // _FAN_IN), level + 1
         tree.merge_into(grid, level)
     sources = Sources.concatenate(tree.settled)
@@ -147,19 +149,24 @@ def _search(marks: Marks, merger: Merger, engine: Engine, name: str, key: str) -
 class _Tree:
     """The driver's side: the sources settled so far, and the nodes that still have fragments."""
 
-    def __init__(self, engine: Engine, merger: Merger, name: str, key: str) -> None:
-        self._engine, self._merger, self._name, self._key = engine, merger, name, key
-        self._folder = engine.scratch.folder(name, key)
+    def __init__(self, engine: Engine, merger: Merger, name: str, folder: Path) -> None:
+        self._engine, self._merger, self._name, self._folder = engine, merger, name, folder
         self._allowance = _Allowance(engine.budget)
         self._runs = self._on_their_way = self._sources = self._voxels = 0
         self.settled: list[Sources] = []
         self.nodes: list[_Node] = []
 
-    def run(self, stage: Stage, task: partial[Merged], items: list[Grid] | list[_Group]) -> None:
+    def run(self, stage: Stage, task: partial[Merged], items: list[_Group] | None) -> None:
         self.nodes, self._on_their_way = [], 0
         saving = partial(_save_fragments, task, self._folder)
         self._engine.run(
-            stage, saving, self._take, items=items, key=self._key, kind=_Outcome, valid=self._valid
+            stage,
+            saving,
+            self._take,
+            items=items,
+            kind=_Outcome,
+            valid=self._valid,
+            folder=self._folder,
         )
         self.nodes.sort()
 
@@ -167,7 +174,7 @@ class _Tree:
         children = defaultdict(list)
         for node in self.nodes:
             children[grid.block_at(next(grid.indices(node.box)))].append(node)
-        runs = max(sum(node.run_count for node in nodes) for nodes in children.values())
+        runs = max(sum(node.run_count for node in nodes) for nodes in children.values() or [[]])
         budget, need = self._engine.budget, BYTES_PER_RUN * runs + MIB
         held = sum(part.nbytes for part in self.settled)
         if need > budget.usable - held:
@@ -176,8 +183,6 @@ class _Tree:
             f"{self._name}: merge {level}", grid.box.shape, lambda _: need, held=held, passes=0
         )
         groups = [_Group(*entry) for entry in children.items()]
-        # A journal's entries are matched to the groups by position.
-        self._key = records.fingerprint(self._key, groups)
         self.run(stage, partial(_merge_children, self._merger, self._folder), groups)
 
     def _take(self, _: int, outcome: _Outcome) -> None:
@@ -198,7 +203,7 @@ class _Tree:
 
 
 def _file(folder: Path, box: Box) -> Path:
-    return folder / f"{records.fingerprint(box)}.fragments"
+    return folder / f"{box.label}.fragments"
 
 
 def _save_fragments(task: partial[Merged], folder: Path, item: Grid | _Group) -> _Outcome:
@@ -217,16 +222,18 @@ def _merge_children(merger: Merger, folder: Path, group: _Group) -> Merged:
     return merger.merge_fragments(Fragments.concatenate(list(pieces)), group.box)
 
 
-def _search_blocks(marks: Marks, merger: Merger, most_kept: int, batch: Grid) -> Merged:
-    shape, linker = marks.volume.shape, merger.linker
-    sparse = marks.sparse(batch.box.padded(linker.halo, shape))
+def _search_blocks(mask: DetectionMask, merger: Merger, stage: Stage, batch: Grid) -> Merged:
+    shape, linker = mask.volume.shape, merger.linker
+    scanning = _scan_bytes(mask, with_halo(batch.block, linker.halo, shape))
+    most_kept = (stage.need - scanning) // BYTES_PER_RUN
+    sparse = mask.sparse(batch.box.padded(linker.halo, shape))
     most = _most_runs(with_halo(batch.block, linker.halo, shape))
     results: list[Merged] = []
     kept, waiting = 0, [batch.box] if sparse else list(batch)
     while waiting:
         block = waiting.pop()
         padded = block.padded(linker.halo, shape)
-        marked = (sparse or marks).scan(
+        marked = (sparse or mask).scan(
             padded, linker.splits_runs, most if block.size > 1 else padded.size
         )
         if marked is None:

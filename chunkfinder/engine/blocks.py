@@ -46,6 +46,11 @@ class Box(NamedTuple):
         return math.prod(self.shape)
 
     @property
+    def label(self) -> str:
+        """Its corners as text, to name a file by."""
+        return "-".join(map(str, (*self.start, *self.stop)))
+
+    @property
     def slices(self) -> tuple[slice, slice, slice]:
         (z0, y0, x0), (z1, y1, x1) = self
         return slice(z0, z1), slice(y0, y1), slice(x0, x1)
@@ -122,3 +127,23 @@ class Grid:
     def batches(self, most: int) -> list[Grid]:
         """At most `most` boxes of neighbouring blocks that cover the grid, in C order."""
         return [Grid(box, self.block) for box in self.coarsened(most)]
+
+
+# For arrays of any number of axes, in numpy's order.
+Slices = tuple[slice, ...]
+Lengths = tuple[int, ...]
+
+
+def lengths_of(slices: Slices) -> Lengths:
+    return tuple(part.stop - part.start for part in slices)
+
+
+def reduced(shape: Shape, step: Shape) -> Shape:
+    """How many elements, one to every `step` voxels, cover this shape."""
+    return triple(-(-n // s) for n, s in zip(shape, step, strict=True))
+
+
+def either(*choices: Axes) -> Axes:
+    """The axes that any of these choose."""
+    z, y, x = map(any, zip(*choices, strict=True))
+    return z, y, x

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import contextlib
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from pathlib import Path
+from typing import Any, TypeVar, cast
 
-from chunkfinder.engine import records
-from chunkfinder.engine.budget import Budget, Stage
-from chunkfinder.engine.journal import Journal
+from chunkfinder.engine.checkpoint import records
+from chunkfinder.engine.checkpoint.journal import Journal
+from chunkfinder.engine.checkpoint.keys import key_of
+from chunkfinder.engine.checkpoint.scratch import RESULT, Scratch
 from chunkfinder.engine.memory import MemoryMonitor, release_freed_memory
+from chunkfinder.engine.plan.budget import Budget, Stage
 from chunkfinder.engine.progress import Progress
-from chunkfinder.engine.scratch import RESULT, Scratch
-from chunkfinder.engine.threads import run_on_threads
+from chunkfinder.engine.schedulers.threads import run_on_threads
 
 Result = TypeVar("Result")
 
@@ -31,8 +34,25 @@ class Timing:
 
 
 class Engine:
-    """Tasks are picklable callables: `functools.partial` of a module's function, with Volumes and
-    paths as arguments, never voxels. A task may run twice, and its result must be small."""
+    """Runs the stages of a search, and finds the work that an earlier run finished.
+
+    A stage reaches the voxels and the disk only through its engine, so the same code makes a plan
+    when it is given a `Recorder` instead.
+
+    A task is a `functools.partial` of a module's function, with Volumes and paths as arguments,
+    never voxels. It may run twice, and its result must be small.
+
+    Parameters
+    ----------
+    budget
+        The memory and the workers of one node.
+    scratch
+        Where stores and checkpoints are kept.
+    progress
+        Told as each stage starts, advances and ends.
+    """
+
+    key = ""  # how tasks are run has no bearing on their results
 
     def __init__(self, budget: Budget, scratch: Scratch, progress: Progress | None = None) -> None:
         self.budget = budget
@@ -41,11 +61,7 @@ class Engine:
         self.timings: list[Timing] = []
         self.monitor = MemoryMonitor()
         self.runner: Callable[..., None] = run_on_threads
-
-    @property
-    def peak_bytes(self) -> int:
-        """The most memory resident so far, in and between stages, local workers included."""
-        return self.monitor.peak()
+        self._remembering: list[tuple[Path, list[Path]]] = []  # a folder, and journals begun since
 
     def run(
         self,
@@ -54,30 +70,105 @@ class Engine:
         take: Callable[[int, Result], None],
         *,
         items: Sequence[Any] | None = None,
-        key: str | None = None,
         kind: Any = None,
         valid: Callable[[Any, Result], bool] | None = None,
+        folder: Path | None = None,
+        checkpoint: bool = True,
     ) -> None:
-        """Call `task` on each item, and `take(index, result)` on the driver, in any order.
+        """Call `task` on each item, and `take(index, result)` in this process, in any order.
 
-        Items default to the stage's batches: each is a Grid, so a task loops over its blocks.
-        With a `key`, a fingerprint of all that the results and the items depend on (the grid is
-        added here), results are checkpointed as records of type `kind`. A task that writes files
-        gives `valid(item, result)`, which says whether those are still there.
+        Parameters
+        ----------
+        items
+            By default the stage's batches: each is a Grid, so a task loops over its blocks.
+        kind
+            The type of a result, if it holds NamedTuples.
+        valid
+            For a task that writes files: `valid(item, result)` says whether they are still there.
+        folder
+            The scratch folder that the tasks write in. Their checkpoints are deleted with it.
+        checkpoint
+            False if the results need not outlive this run.
         """
+        journal = None
+        if checkpoint:
+            key = key_of(task, items, stage.grid, stage.most_tasks)
+            if folder is None and self._remembering:
+                folder = self._remembering[-1][0]
+            folder = folder or self.scratch.folder(stage.name, key)
+            journal = Journal(folder / f"{key}.journal", kind)
+            for _, journals in self._remembering[-1:]:
+                journals.append(journal.path)
+        self._execute(stage, task, take, items, journal, valid)
+
+    def map(self, stage: Stage, task: Callable[[Any], Result], **options: Any) -> list[Result]:
+        """Like `run`, but return every result, in the order of the items."""
+        results: dict[int, Result] = {}
+        self.run(stage, task, results.__setitem__, **options)
+        return [results[index] for index in range(len(results))]
+
+    def remember(self, name: str, compute: Callable[[], Result], kind: Any = None) -> Result:
+        """Return the result of `compute`, a `functools.partial`, from an earlier run if possible.
+
+        The checkpoints of the stages that it runs are deleted once its result is saved.
+        """
+        path = self.folder(name, compute) / RESULT
+        with contextlib.suppress(records.Damaged):
+            return cast(Result, self._load(path, kind))
+        self._remembering.append((path.parent, []))
+        try:
+            result = compute()
+        finally:
+            _, journals = self._remembering.pop()
+        self._save(path, result)
+        for journal in journals:
+            journal.unlink(missing_ok=True)
+        return result
+
+    def folder(self, name: str, *work: object) -> Path:
+        """Return the scratch folder for the files of some work, as `key_of` takes it."""
+        return self.scratch.folder(name, key_of(*work))
+
+    def on_disk(self, action: Callable[..., Result], *arguments: object) -> Result | None:
+        """Do file work that needs no tasks, and return its result. A plan skips it."""
+        return action(*arguments)
+
+    def known(self, value: Result, planned: Result) -> Result:
+        """Return a value that depends on the voxels. A plan reads none, and assumes `planned`."""
+        return value
+
+    @contextlib.contextmanager
+    def holding(self, size: int) -> Iterator[None]:
+        """Fit stages into the memory that is left while this process holds so many bytes."""
+        budget, self.budget = self.budget, self.budget.less(size)
+        try:
+            yield
+        finally:
+            self.budget = budget
+
+    def _load(self, path: Path, kind: Any) -> Any:
+        return records.load(path, kind)
+
+    def _save(self, path: Path, result: object) -> None:
+        records.save(path, result)
+
+    def _execute(
+        self,
+        stage: Stage,
+        task: Callable[[Any], Result],
+        take: Callable[[int, Result], None],
+        items: Sequence[Any] | None,
+        journal: Journal | None,
+        valid: Callable[[Any, Result], bool] | None,
+    ) -> None:
         began = time.perf_counter()
         self.monitor.lap()
         pending = dict(enumerate(stage.batches if items is None else items))
         total = len(pending)
-        journal = None
-        if key is not None:
-            name = records.fingerprint(stage.grid, stage.most_tasks, total)
-            folder = self.scratch.folder(stage.name, key)
-            journal = Journal(folder / f"{name}.journal")
-            for index, result in journal.replay(kind):
-                if index in pending and (valid is None or valid(pending[index], result)):
-                    take(index, result)
-                    del pending[index]
+        for index, result in journal.replay() if journal else ():
+            if index in pending and (valid is None or valid(pending[index], result)):
+                take(index, result)
+                del pending[index]
 
         def finished(index: int, result: Result) -> None:
             if journal is not None:
@@ -86,36 +177,13 @@ class Engine:
             self.progress.advance()
 
         reused = total - len(pending)
-        self.progress.start(stage.name, total, reused)
-        try:
-            if pending:
-                self.runner(stage, task, pending, finished)
-        finally:
-            self.progress.finish()
-        peak = self.monitor.lap()
+        if total:
+            self.progress.start(stage.name, total, reused)
+            try:
+                if pending:
+                    self.runner(stage, task, pending, finished)
+            finally:
+                self.progress.finish()
+        seconds, peak = time.perf_counter() - began, self.monitor.lap()
         release_freed_memory()
-        seconds = time.perf_counter() - began
         self.timings.append(Timing(stage.name, seconds, total, reused, stage.peak, peak))
-
-    def map(self, stage: Stage, task: Callable[[Any], Result], **options: Any) -> list[Result]:
-        """Like `run`, but return every result, in the order of the items."""
-        results: dict[int, Result] = {}
-        self.run(stage, task, results.__setitem__, **options)
-        return [results[index] for index in range(len(results))]
-
-    def remember(
-        self, name: str, key: str, compute: Callable[[], Result], kind: Any = None
-    ) -> Result:
-        """The result of `compute`, from an earlier run with this key if there was one.
-
-        A stage's journal under the same name and key is deleted once the result is saved.
-        """
-        folder = self.scratch.folder(name, key)
-        try:
-            result: Result = records.load(folder / RESULT, kind)
-        except records.Damaged:
-            result = compute()
-            records.save(folder / RESULT, result)
-            for journal in folder.glob("*.journal"):
-                journal.unlink()
-        return result

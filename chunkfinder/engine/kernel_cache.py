@@ -20,7 +20,7 @@ from typing import Any
 
 import numpy as np
 
-from chunkfinder.engine.records import replacing
+from chunkfinder.engine.checkpoint.records import replacing
 
 _DIGEST_SIZE = hashlib.sha256().digest_size
 # This leans on numba's internals. If a release moves them, kernels are compiled afresh instead.

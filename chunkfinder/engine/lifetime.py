@@ -11,27 +11,28 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from chunkfinder.engine import kernel_cache, records, resources
-from chunkfinder.engine.budget import (
+from chunkfinder.engine import kernel_cache
+from chunkfinder.engine.checkpoint import records
+from chunkfinder.engine.checkpoint.lock import locked
+from chunkfinder.engine.checkpoint.scratch import Scratch
+from chunkfinder.engine.engine import Engine
+from chunkfinder.engine.memory import release_freed_memory, reuse_freed_memory
+from chunkfinder.engine.plan import resources
+from chunkfinder.engine.plan.budget import (
     DRIVER_OVERHEAD,
     MIB,
     WORKER_OVERHEAD,
     Budget,
     format_bytes,
 )
-from chunkfinder.engine.disk import check_disk, explaining_full_disk
-from chunkfinder.engine.engine import Engine
-from chunkfinder.engine.lock import locked
-from chunkfinder.engine.memory import release_freed_memory, reuse_freed_memory
+from chunkfinder.engine.plan.disk import explaining_full_disk
 from chunkfinder.engine.progress import Progress
-from chunkfinder.engine.scratch import Scratch
 from chunkfinder.errors import warn
 
 if TYPE_CHECKING:
-    from chunkfinder.config.compute_settings import ComputeSettings
-    from chunkfinder.engine.cluster import Member
+    from chunkfinder.config.sections.compute import ComputeSettings
+    from chunkfinder.engine.schedulers.cluster import Member
 
-__all__ = ["Terminated", "check_disk", "open_engine", "plan_budget", "take_mpi_role"]
 
 # Of the memory allowed; the rest is for the page cache and whatever else the job runs.
 _DEFAULT_SHARE = 0.75
@@ -69,7 +70,7 @@ def take_mpi_role(compute: ComputeSettings) -> None:
     `open_engine` does this too; call it sooner so that only one rank plans and prints.
     """
     if compute.scheduler == "mpi":
-        from chunkfinder.engine.launch import join_mpi
+        from chunkfinder.engine.schedulers.launch import join_mpi
 
         join_mpi(compute.interface, compute.dashboard)
 
@@ -129,13 +130,13 @@ def _on_cluster(
     directories: list[Path],
     inputs: list[str],
 ) -> Iterator[None]:
-    from chunkfinder.engine.cluster import Cluster
-    from chunkfinder.engine.launch import connect
+    from chunkfinder.engine.schedulers.cluster import Cluster
+    from chunkfinder.engine.schedulers.launch import connect
 
     ours = client is None and compute.scheduler in ("processes", "slurm", "pbs")
     if ours and compute.scheduler != "processes":
         engine.progress.note("Waiting for the first worker job to start")
-    folder = engine.scratch.folder("cluster", records.fingerprint(owner))
+    folder = engine.folder("cluster", owner)
     try:
         if ours:
             folder.chmod(0o700)  # it will hold the key; others' workers may be another user's

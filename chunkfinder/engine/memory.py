@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 import psutil
 
-from chunkfinder.engine.budget import MIB
+from chunkfinder.engine.plan.budget import MIB
 
 _SAMPLE_SECONDS = 0.02
 _LIBC = ctypes.CDLL(None)

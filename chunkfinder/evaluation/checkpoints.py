@@ -23,7 +23,7 @@ def tidying(engine: Engine) -> Iterator[None]:
             engine.scratch.free(folder)
 
 
-def finished(engine: Engine, key: str, compute: Callable[[], Result], kind: Any = None) -> Result:
+def finished(engine: Engine, compute: Callable[[], Result], kind: Any = None) -> Result:
     """The result of `compute`, from an earlier run if one got to its end."""
     with tidying(engine):
-        return engine.remember(_KEPT, key, compute, kind)
+        return engine.remember(_KEPT, compute, kind)

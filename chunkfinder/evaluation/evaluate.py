@@ -10,24 +10,25 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from chunkfinder import pipeline
 from chunkfinder._version import __version__
 from chunkfinder.config.settings import Settings
 from chunkfinder.cube.beam import FWHM_PER_SIGMA
 from chunkfinder.cube.cube import Cube
-from chunkfinder.cube.open import open_cube
-from chunkfinder.cube.simulate import simulated_header
-from chunkfinder.cube.simulate_noise import Noise
-from chunkfinder.engine.budget import MIB, Budget, format_bytes
-from chunkfinder.engine.lifetime import check_disk, open_engine, take_mpi_role
+from chunkfinder.engine.checkpoint.records import replacing
+from chunkfinder.engine.lifetime import open_engine, take_mpi_role
+from chunkfinder.engine.plan.budget import MIB, Budget, format_bytes
+from chunkfinder.engine.plan.disk import check_disk
 from chunkfinder.engine.progress import Progress
-from chunkfinder.engine.records import replacing
 from chunkfinder.errors import InputError, collecting_warnings
 from chunkfinder.evaluation import matching
 from chunkfinder.evaluation.options import Trials
 from chunkfinder.evaluation.placing import Placer
 from chunkfinder.evaluation.realisations import Realisations, changed
 from chunkfinder.evaluation.tables import make_tables
-from chunkfinder.planning import plan_cube
+from chunkfinder.readers.open import open_cube
+from chunkfinder.simulate.cube import simulated_header
+from chunkfinder.simulate.noise import Noise
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -61,10 +62,10 @@ def evaluate(settings: Settings, trials: Trials, progress: Progress | None = Non
             cube, trials = _simulated_cube(search, trials)
         else:
             cube = open_cube(settings.input.path, search.input)
-        placer, plan = Placer(cube, trials, search), plan_cube(cube, search)
+        placer, plan = Placer(cube, trials, search), pipeline.plan(cube, search)
         held = _held(placer, trials, plan.budget)
         placer.plan(cube.voxels, plan.budget.less(held))
-        check_disk(plan_cube(cube, search, held=held).stages, scratch, directory)
+        check_disk(pipeline.plan(cube, search, held=held), scratch, directory)
         subject = str(cube.path or "simulation")
         with open_engine(settings.compute, scratch, subject, [directory], progress) as engine:
             engine.budget = engine.budget.less(held)

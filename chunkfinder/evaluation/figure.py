@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from chunkfinder.cube.simulate_galaxies import Values
 from chunkfinder.output.plots import style
+from chunkfinder.simulate.galaxies import Values
 
 if TYPE_CHECKING:
     from astropy.table import Table

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chunkfinder.cube.beam import FWHM_PER_SIGMA
-from chunkfinder.cube.simulate_galaxies import Galaxies, Values
 from chunkfinder.detect.scans import LENGTH, Indices, Runs, Sources, offsets_of, ranges
 from chunkfinder.engine.blocks import Shape
+from chunkfinder.simulate.galaxies import Galaxies, Values
 
 BYTES_PER_RUN = 96  # of the first set given to `overlaps`, the runs themselves included
 _PIECE = 1 << 16  # runs or rows handled at a time

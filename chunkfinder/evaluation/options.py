@@ -4,8 +4,8 @@ from typing import Annotated
 
 from pydantic import Field, field_validator
 
-from chunkfinder.config.simulation import Simulation
-from chunkfinder.config.values import Integer
+from chunkfinder.config.sections.simulation import Simulation
+from chunkfinder.config.sections.values import Integer
 
 
 class Trials(Simulation):

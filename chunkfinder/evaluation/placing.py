@@ -12,16 +12,16 @@ from numpy.typing import NDArray
 from chunkfinder.config.settings import Settings
 from chunkfinder.cube.beam import FWHM_PER_SIGMA
 from chunkfinder.cube.cube import Cube
-from chunkfinder.cube.simulate_galaxies import Galaxies, Values, scatter_galaxies
-from chunkfinder.cube.volume import Volume, voxel_bytes
 from chunkfinder.detect.reach import halo_of, merging_reach
 from chunkfinder.detect.run_index import READ_BYTES, RunIndex
 from chunkfinder.detect.scans import Indices
 from chunkfinder.engine.blocks import Box, Shape, triple, with_halo
-from chunkfinder.engine.budget import Budget, Stage
 from chunkfinder.engine.engine import Engine
+from chunkfinder.engine.plan.budget import Budget, Stage
 from chunkfinder.errors import InputError, warn
 from chunkfinder.evaluation.options import Trials
+from chunkfinder.simulate.galaxies import Galaxies, Values, scatter_galaxies
+from chunkfinder.volumes.volume import Volume, voxel_bytes
 
 # Neighbours are at least this many of the largest FWHM apart, besides the merging distance.
 _SPACING = 3
@@ -153,7 +153,7 @@ class Placer:
         while len(free) < wanted and len(corners):
             trying, corners = np.split(corners, [max(2 * (wanted - len(free)), _PLACES_PER_TASK)])
             items = np.array_split(trying, -(-len(trying) // _PLACES_PER_TASK))
-            are_free = np.concatenate(engine.map(stage, task, items=items))
+            are_free = np.concatenate(engine.map(stage, task, items=items, checkpoint=False))
             free = np.concatenate([free, trying[are_free]])
         return free
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,23 +14,25 @@ import numpy as np
 from chunkfinder import pipeline
 from chunkfinder.config.settings import Settings
 from chunkfinder.cube.cube import Cube
-from chunkfinder.cube.open import open_companion, unpacked
-from chunkfinder.cube.simulate_galaxies import Injected
-from chunkfinder.cube.simulate_noise import Noise
+from chunkfinder.detect.finders.choose import choose_finder
+from chunkfinder.detect.finders.levels import noise_sample
 from chunkfinder.detect.run_index import RunIndex
 from chunkfinder.detect.scans import Indices, Sources
+from chunkfinder.engine.checkpoint.keys import key_of
 from chunkfinder.engine.engine import Engine
 from chunkfinder.engine.progress import Progress
-from chunkfinder.engine.records import fingerprint
 from chunkfinder.errors import InputError, warn
 from chunkfinder.evaluation.checkpoints import finished, tidying
 from chunkfinder.evaluation.matching import BYTES_PER_RUN
 from chunkfinder.evaluation.options import Trials
 from chunkfinder.evaluation.placing import Obstacles, Placer
 from chunkfinder.evaluation.scoring import Score, count_above_cuts, score
-from chunkfinder.filters.prepare import prepare
-from chunkfinder.filters.products import Prepared
-from chunkfinder.statistics.quantiles import Distribution, Sample
+from chunkfinder.prepare.prepare import Preparation, prepare
+from chunkfinder.prepare.prepared import Prepared
+from chunkfinder.readers.open import open_companion, unpacked
+from chunkfinder.simulate.galaxies import Injected
+from chunkfinder.simulate.noise import Noise
+from chunkfinder.statistics.quantiles import Distribution
 
 # The stages of a smaller cube pass too quickly to be worth showing.
 _SHOWN_VOXELS = 1 << 27
@@ -64,42 +66,49 @@ class Realisations:
     placer: Placer
     engine: Engine
 
+    @cached_property
+    def key(self) -> str:
+        """What every one of the searches depends on, the files that the settings name included."""
+        return key_of(self.cube, *_what_matters(self.cube, self.settings))
+
     def run(self) -> Outcome:
         engine, progress = self.engine, self.engine.progress
         if math.prod(self.cube.shape) < _SHOWN_VOXELS:
             engine.progress = Progress()
-        key = fingerprint(self.cube.voxels.key, *_what_matters(self.cube, self.settings))
         with tidying(engine):
             cube, noise = self.cube, self.trials.noise * self.cube.flux_scale
             reference = obstacles = opposite = None
             if cube.path is not None:
                 progress.note("Searching the cube as it is")
                 cube = unpacked(cube, engine)
-                prepared = prepare(cube.calibrated(cube.voxels), cube, self.settings, engine)
+                prepared = prepare(
+                    cube.calibrated(cube.voxels),
+                    cube,
+                    Preparation.of(self.settings),
+                    engine,
+                    choose_finder(self.settings).smooths_flagged_channels,
+                )
                 compute = partial(self._reference, cube, prepared)
-                reference = finished(engine, key, compute, Reference)
+                reference = finished(engine, compute, Reference)
                 noise, known = reference.noise, reference.sources
-                index = RunIndex.save(known, cube.shape, engine.scratch)
+                index = RunIndex.save(known, cube.shape, engine)
                 obstacles = Obstacles(prepared.searched, index)
                 engine.budget = engine.budget.less(BYTES_PER_RUN * len(known.runs))
                 progress.note("Searching it for the opposite sign")
-                opposite = self._opposite(cube, key)
+                opposite = self._opposite(cube)
             scores, count = [], self.trials.realisations
-            population = self.trials.model_dump(exclude={"realisations"})
+            population = self.trials.model_copy(update={"realisations": 1})
             for number in range(count):
                 progress.note(f"Realisation {number + 1} of {count}")
-                realise = partial(self._realise, number, cube, noise, reference, obstacles)
-                scores.append(
-                    finished(engine, fingerprint(key, population, number), realise, Score)
+                realise = partial(
+                    self._realise, number, population, cube, noise, reference, obstacles
                 )
+                scores.append(finished(engine, realise, Score))
         return Outcome(scores, noise, reference, opposite)
 
     def _reference(self, cube: Cube, prepared: Prepared) -> Reference:
         settings, engine = self.settings, self.engine
-        rescaled = settings.input.noise or settings.input.weights or settings.scale_noise
-        region = settings.statistics.region
-        volume = prepared.measured if rescaled else prepared.searched
-        sample = Sample.of(volume, None if region is None else cube.box(region), cube.flagged)
+        sample = noise_sample(prepared.unfiltered, cube, settings.statistics)
         noise = Distribution(sample, engine, "statistics").summarise().spread(robust=True)
         if not noise > 0:
             raise InputError(
@@ -109,28 +118,28 @@ class Realisations:
         found = pipeline.search(cube, settings, engine).measured
         return Reference(noise, found.sources, count_above_cuts(found.columns["snr_peak"]))
 
-    def _opposite(self, cube: Cube, key: str) -> Indices | None:
-        settings = changed(self.settings, "input", negate=not self.settings.input.negate, mask=None)
-
-        def count() -> Indices:
-            found = pipeline.search(cube, settings, self.engine).measured
-            return count_above_cuts(found.columns["snr_peak"])
-
+    def _opposite(self, cube: Cube) -> Indices | None:
         try:
-            return finished(self.engine, fingerprint(key, "opposite"), count)
+            return finished(self.engine, partial(self._count_opposite, cube))
         except InputError as error:  # such as too many detections; completeness needs none of them
             warn(f"Reliability is unknown, as the search for the opposite sign failed. {error}")
             return None
 
+    def _count_opposite(self, cube: Cube) -> Indices:
+        settings = changed(self.settings, "input", negate=not self.settings.input.negate, mask=None)
+        found = pipeline.search(cube, settings, self.engine).measured
+        return count_above_cuts(found.columns["snr_peak"])
+
     def _realise(
         self,
         number: int,
+        trials: Trials,
         cube: Cube,
         noise: float,
         reference: Reference | None,
         obstacles: Obstacles | None,
     ) -> Score:
-        trials, random = self.trials, np.random.default_rng([self.trials.seed, number])
+        random = np.random.default_rng([trials.seed, number])
         background = cube.calibrated(cube.voxels)
         if reference is None:
             background = Noise(cube.shape, int(random.integers(1 << 62)), trials.beam, noise)
@@ -149,7 +158,7 @@ def _what_matters(cube: Cube, settings: Settings) -> Iterator[object]:
     yield settings.model_dump(mode="json", exclude={"output", "compute"})
     given = settings.input
     for path in (given.weights, given.noise, given.gain, given.mask):
-        yield path and open_companion(path, cube).key
+        yield path and open_companion(path, cube)
     for section in (settings.flag, settings.reliability):
         yield _text_of(section.positions) if section and section.positions else None
 

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chunkfinder.cube.cube import Cube
-from chunkfinder.cube.simulate_galaxies import Galaxies, Values
 from chunkfinder.detect.scans import Indices, Sources
 from chunkfinder.evaluation.matching import among, footprints, overlaps
 from chunkfinder.measure.results import Columns, Measured
 from chunkfinder.measure.world import channels_of
+from chunkfinder.simulate.galaxies import Galaxies, Values
 
 # A detection is a galaxy's if it has a voxel where the model is at least this share of its peak.
 FOOTPRINT = 0.2

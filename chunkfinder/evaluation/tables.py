@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from chunkfinder.cube.cube import Cube
-from chunkfinder.cube.simulate_galaxies import Values
 from chunkfinder.evaluation.realisations import Outcome
 from chunkfinder.evaluation.scoring import CUTS
 from chunkfinder.measure.columns import column_unit
 from chunkfinder.measure.results import Columns
+from chunkfinder.simulate.galaxies import Values
 
 if TYPE_CHECKING:
     from astropy.table import Table

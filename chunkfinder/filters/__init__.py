@@ -1,1 +1,1 @@
-"""Everything done to the voxels before the threshold."""
+"""Smoothing and wavelets: a cube in, a cube out."""

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chunkfinder.engine.jit import inner, kernel
-from chunkfinder.filters.selection import Floats, median
 from chunkfinder.statistics.quantiles import MADFM_PER_SIGMA
+from chunkfinder.statistics.selection import Floats, median
 
 # Weights at -2, -1, 0, 1 and 2 times the spacing.
 TAPS = {
@@ -60,7 +60,7 @@ def noise_factors(filter_name: str, dimensions: int, scales: int) -> NDArray[np.
 
 
 @dataclass(frozen=True)
-class Recipe:
+class WaveletParameters:
     """Everything that decides a reconstruction, given the array.
 
     `cuts` has an entry for each scale: how far above their middle its coefficients must be, in
@@ -77,7 +77,7 @@ class Recipe:
 def scale_cuts(
     filter_name: str, sides: tuple[int, ...], snr: float, first: int, last: int | None
 ) -> tuple[float, ...]:
-    """`Recipe.cuts` for keeping scales `first` to `last`, counted from 1, above `snr`."""
+    """Return the cuts that keep scales `first` to `last`, counted from 1, above `snr`."""
     factors = noise_factors(filter_name, len(sides), count_scales(filter_name, sides))
     return tuple(
         snr * float(factor) if first <= scale <= (last or scale) else np.inf
@@ -85,7 +85,7 @@ def scale_cuts(
     )
 
 
-def reconstruct(items: Floats, recipe: Recipe) -> int:
+def reconstruct(items: Floats, parameters: WaveletParameters) -> int:
     """Replace each of the contiguous `items` (item, z, y, x) by its reconstruction.
 
     Blanks stay blank, and axes of length 1 are not filtered. An item has under 2**31 voxels.
@@ -98,11 +98,11 @@ def reconstruct(items: Floats, recipe: Recipe) -> int:
     return _reconstruct_items(
         items.reshape(count, -1),
         np.array([nx, ny, nz]),
-        np.array(recipe.taps, np.float32),
-        np.array(recipe.cuts, np.float64),
-        recipe.robust,
-        float(recipe.convergence),
-        recipe.max_iterations,
+        np.array(parameters.taps, np.float32),
+        np.array(parameters.cuts, np.float64),
+        parameters.robust,
+        float(parameters.convergence),
+        parameters.max_iterations,
         smooth,
         first,
         second,

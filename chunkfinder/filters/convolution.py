@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chunkfinder.engine.jit import kernel
-from chunkfinder.filters.selection import Floats
+from chunkfinder.statistics.selection import Floats
 
 # The running totals of this many voxels stay in the first-level cache while the taps go by.
 _TILE = 2048

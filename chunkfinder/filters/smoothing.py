@@ -10,12 +10,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from chunkfinder.config.search_settings import GaussianSettings
+from chunkfinder.config.sections.search import GaussianSettings
 from chunkfinder.cube.beam import FWHM_PER_SIGMA
-from chunkfinder.cube.volume import Derived, Volume, Voxels, voxel_bytes
 from chunkfinder.engine.blocks import Box, Shape, triple, with_halo
 from chunkfinder.errors import InputError
 from chunkfinder.filters.convolution import convolve
+from chunkfinder.volumes.volume import Derived, Volume, Voxels, voxel_bytes
 
 # A tilted kernel costs a multiplication for each of its pixels at each voxel.
 _WIDEST_TILTED = 1001
@@ -33,7 +33,7 @@ class Smoothed(Derived):
     def __init__(
         self, source: Volume, windows: Sequence[Voxels], total: float | None = None, rim: int = 0
     ) -> None:
-        super().__init__(source, "smooth", list(windows), total, rim)
+        super().__init__(source)
         self.windows, self.total, self.rim = windows, total, rim
         self.halo = triple(sum(window.shape[a] // 2 for window in windows) for a in range(3))
 

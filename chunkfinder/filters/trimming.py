@@ -7,70 +7,27 @@ from functools import partial
 
 import numpy as np
 
-from chunkfinder.cube.counts import Counts
-from chunkfinder.cube.volume import Derived, Volume, Voxels, voxel_bytes
-from chunkfinder.engine.blocks import Box, Grid, Shape, triple
-from chunkfinder.engine.budget import Budget, Stage
+from chunkfinder.engine.blocks import Box, Grid, Shape
 from chunkfinder.engine.engine import Engine
+from chunkfinder.volumes.volume import Volume
 
 _Bounds = tuple[int, int, int, int]  # y0, x0, y1, x1, ends excluded
 
 
-class Cropped(Derived):
-    """A box of a Volume."""
-
-    def __init__(self, source: Volume, box: Box) -> None:
-        super().__init__(source, "crop", box)
-        self.shape, self.start = box.shape, box.start
-
-    def read(self, box: Box) -> Voxels:
-        return self.source.read(box.shifted(self.start))
-
-
-class Embedded(Derived):
-    """A Volume put back at `box` in a blank cube of this shape."""
-
-    def __init__(self, source: Volume, box: Box, shape: Shape) -> None:
-        super().__init__(source, "embed", box, shape)
-        self.shape, self.box = shape, box
-
-    def read(self, box: Box) -> Voxels:
-        values = np.full(box.shape, np.nan, np.float32)
-        inside = box.overlap(self.box)
-        if inside.size:
-            back = triple(-n for n in self.box.start)
-            values[inside.slices_in(box)] = self.source.read(inside.shifted(back))
-        return values
-
-    def need(self, block: Shape) -> int:
-        return voxel_bytes(block) + self.source.need(triple(map(min, block, self.source.shape)))
-
-    def counts(self) -> Counts | None:
-        return self.source.counts()
-
-
 def occupied_box(volume: Volume, engine: Engine) -> Box:
-    """All channels of the least sky box with every non-blank voxel; the cube, if it has none."""
-    stage = plan_trim(volume, engine.budget)
-    task = partial(_bounds_in, volume)
-    found = engine.remember(
-        stage.name, volume.key, lambda: _join(engine.map(stage, task, key=volume.key))
-    )
-    if found is None:
-        return Box.of(volume.shape)
-    y0, x0, y1, x1 = found
+    """Return the least box of whole spectra with every non-blank voxel; the cube, if none."""
+    found = engine.remember("trim", partial(_find_bounds, volume, engine))
+    y0, x0, y1, x1 = found or (0, 0, *volume.shape[1:])
     return Box((0, y0, x0), (volume.shape[0], y1, x1))
 
 
-def plan_trim(volume: Volume, budget: Budget) -> Stage:
-    """The stage of `occupied_box`."""
-    return budget.stage(
-        "trim",
-        volume.shape,
-        lambda block: volume.need(block) + math.prod(block) + 16 * block[1] * block[2],
-        whole=volume.whole,
-        align=volume.align,
-    )
+def _find_bounds(volume: Volume, engine: Engine) -> _Bounds | None:
+    def need(block: Shape) -> int:
+        blanks, sky_images = math.prod(block), 16 * block[1] * block[2]
+        return volume.need(block) + blanks + sky_images
+
+    stage = engine.budget.stage("trim", volume.shape, need, whole=volume.whole, align=volume.align)
+    return _join(engine.map(stage, partial(_bounds_in, volume)))
 
 
 def _bounds_in(volume: Volume, batch: Grid) -> _Bounds | None:

@@ -6,16 +6,16 @@ import math
 from pathlib import Path
 from typing import TypeVar
 
-from chunkfinder.config.search_settings import WaveletSettings
-from chunkfinder.cube.store import keep, plan_keep
-from chunkfinder.cube.volume import Volume, Voxels
+from chunkfinder.config.sections.search import WaveletSettings
 from chunkfinder.engine.blocks import WHOLE_PLANES, WHOLE_SPECTRA, Axes, Box, Shape
-from chunkfinder.engine.budget import Budget, Stage
 from chunkfinder.engine.engine import Engine
+from chunkfinder.engine.plan.budget import Budget
 from chunkfinder.errors import InputError, warn
 from chunkfinder.filters import atrous, wavelet_steps
-from chunkfinder.filters.atrous import Recipe
-from chunkfinder.filters.views import Spanning
+from chunkfinder.filters.atrous import WaveletParameters
+from chunkfinder.store.keep import keep, storing_stage
+from chunkfinder.volumes.spanning import Spanning
+from chunkfinder.volumes.volume import Volume, Voxels
 
 _T = TypeVar("_T")
 
@@ -34,11 +34,9 @@ class Reconstructed(Spanning):
     # it is still there for the run that resumes or reuses the work.
     marker: Path | None = None
 
-    def __init__(
-        self, source: Volume, axes: Axes, recipe: Recipe, operation: str = "reconstruct"
-    ) -> None:
-        super().__init__(source, axes, operation, recipe)
-        self.recipe = recipe
+    def __init__(self, source: Volume, axes: Axes, parameters: WaveletParameters) -> None:
+        super().__init__(source, axes)
+        self.parameters = parameters
 
     def compute(self, box: Box) -> Voxels:
         values = self.source.read(box)
@@ -56,7 +54,7 @@ class Reconstructed(Spanning):
 
     def replace(self, items: Voxels) -> None:
         """Put the result in place of each of `items`, whose axes are item, z, y, x."""
-        if atrous.reconstruct(items, self.recipe) and self.marker:
+        if atrous.reconstruct(items, self.parameters) and self.marker:
             self.marker.touch()
 
     def workspace(self, block: Shape) -> int:
@@ -68,7 +66,7 @@ class Reconstructed(Spanning):
 def reconstruct(volume: Volume, settings: WaveletSettings, robust: bool, engine: Engine) -> Volume:
     """The reconstruction of a Volume, kept in scratch."""
     lazy = _reconstructed(volume, settings, robust)
-    scales = len(lazy.recipe.cuts)
+    scales = len(lazy.parameters.cuts)
     if settings.min_scale > scales:
         warn(
             f"filter.min_scale is {settings.min_scale}, but this cube has only {scales} wavelet "
@@ -76,7 +74,7 @@ def reconstruct(volume: Volume, settings: WaveletSettings, robust: bool, engine:
         )
 
     if wavelet_steps.begun(lazy, engine) or _needs_steps(lazy, engine.budget):
-        kept, converged = wavelet_steps.reconstruct(lazy, lazy.recipe, engine)
+        kept, converged = wavelet_steps.reconstruct(lazy, lazy.parameters, engine)
     else:
         kept, converged = keep_reconstructed(lazy, engine, _NAME)
     if not converged:
@@ -88,16 +86,6 @@ def reconstruct(volume: Volume, settings: WaveletSettings, robust: bool, engine:
             + (", or use another filter.kernel than haar." if settings.kernel == "haar" else ".")
         )
     return kept
-
-
-def plan_reconstruct(
-    volume: Volume, settings: WaveletSettings, robust: bool, budget: Budget
-) -> tuple[list[Stage], Volume]:
-    """The stages of `reconstruct`, and a stand-in for its result."""
-    lazy = _reconstructed(volume, settings, robust)
-    if _needs_steps(lazy, budget):
-        return wavelet_steps.plan_reconstruct(lazy, lazy.recipe, budget)
-    return plan_keep(lazy, budget, _NAME)
 
 
 def keep_reconstructed(volume: Reconstructed, engine: Engine, name: str) -> tuple[Volume, bool]:
@@ -122,8 +110,10 @@ def _reconstructed(volume: Volume, settings: WaveletSettings, robust: bool) -> R
         settings.kernel, sides, settings.snr, settings.min_scale, settings.max_scale
     )
     taps = atrous.TAPS[settings.kernel]
-    recipe = Recipe(taps, cuts, robust, settings.convergence, settings.max_iterations)
-    return Reconstructed(volume, axes, recipe)
+    parameters = WaveletParameters(
+        taps, cuts, robust, settings.convergence, settings.max_iterations
+    )
+    return Reconstructed(volume, axes, parameters)
 
 
 def _needs_steps(volume: Reconstructed, budget: Budget) -> bool:
@@ -132,7 +122,7 @@ def _needs_steps(volume: Reconstructed, budget: Budget) -> bool:
     if math.prod(_sides(volume.shape, volume.axes)) < voxels:
         return False
     try:
-        plan_keep(volume, budget, _NAME)
+        storing_stage(volume, budget, _NAME)
     except InputError:
         return True
     return voxels > _LARGEST_IN_MEMORY

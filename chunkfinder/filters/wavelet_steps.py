@@ -11,36 +11,35 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from chunkfinder.cube.store import find_kept, keep, plan_keep, release
-from chunkfinder.cube.volume import Derived, Volume, Voxels, voxel_bytes
-from chunkfinder.engine import records
 from chunkfinder.engine.blocks import WHOLE_PLANES, WHOLE_SPECTRA, Axes, Box, Shape
-from chunkfinder.engine.budget import Budget, Stage
+from chunkfinder.engine.checkpoint import records
 from chunkfinder.engine.engine import Engine
+from chunkfinder.engine.plan.budget import Budget
 from chunkfinder.errors import InputError
-from chunkfinder.filters.atrous import DIVERGED, Recipe, smooth_along
-from chunkfinder.filters.views import Difference, Spanning, blank_infinities
-from chunkfinder.statistics.quantiles import describe, plan_describe
+from chunkfinder.filters.atrous import DIVERGED, WaveletParameters, smooth_along
+from chunkfinder.statistics.quantiles import describe
+from chunkfinder.store.keep import FILL_BYTES, find_kept, keep, release, storing_stage
+from chunkfinder.volumes.arithmetic import Difference, blank_infinities
+from chunkfinder.volumes.spanning import Spanning
+from chunkfinder.volumes.volume import Derived, Volume, Voxels, voxel_bytes
 
 _Answer = TypeVar("_Answer")
 
-SCRATCH_CUBES = 4
 _NAME = "wavelet steps"
 _ROWS: Axes = (False, False, True)
 _COLUMNS: Axes = (False, True, False)
-# Convergence cannot be known sooner, so a plan counts on this many passes.
-_FEWEST_PASSES = 2
 
 
-def reconstruct(whole: Spanning, recipe: Recipe, engine: Engine) -> tuple[Volume, bool]:
+def reconstruct(
+    whole: Spanning, parameters: WaveletParameters, engine: Engine
+) -> tuple[Volume, bool]:
     """Reconstruct the source of `whole` as one array, and say whether that converged."""
-    data, robust = whole.source, recipe.robust
+    data, robust = whole.source, parameters.robust
     steps = _Steps(whole, engine)
     held = steps.held
     counts = data.counts()
@@ -58,25 +57,25 @@ def reconstruct(whole: Spanning, recipe: Recipe, engine: Engine) -> tuple[Volume
     def smoothed(axes: Axes, scale: int, first: bool, last: bool) -> Volume:
         source = smooth() if first else held["smoother"]
         return _Smoothed(
-            source, axes, 1 << scale, recipe.taps, smooth() if last and blanks else None
+            source, axes, 1 << scale, parameters.taps, smooth() if last and blanks else None
         )
 
     def updated(threshold: float, last: bool) -> Volume:
         return _Updated(coefficients(), threshold, held.get("result"), held["smoother"], last)
 
-    sweeps = steps.recall(lambda: _sweeps(data, recipe, engine.budget))
+    sweeps = steps.recall(lambda: _sweeps(data, parameters, engine.budget))
     sigma = steps.measure("wavelet: noise", residual, robust, spread=True)
     if math.isnan(sigma):
         return data, True
 
     spread, start = 0.0, sigma
-    for iteration in range(recipe.max_iterations):
-        for scale, cut in enumerate(recipe.cuts):
+    for iteration in range(parameters.max_iterations):
+        for scale, cut in enumerate(parameters.cuts):
             name = f"wavelet pass {iteration + 1}, scale {scale + 1}"
             for axes in sweeps:
                 make = partial(smoothed, axes, scale, axes == sweeps[0], axes == sweeps[-1])
                 steps.store("smoother", f"{name}: {_smoothing(axes)}", make)
-            threshold, last = math.inf, scale + 1 == len(recipe.cuts)
+            threshold, last = math.inf, scale + 1 == len(parameters.cuts)
             if cut < math.inf:
                 threshold = steps.measure(name, coefficients, robust, spread=False) + cut * sigma
             if cut < math.inf or last:
@@ -87,29 +86,9 @@ def reconstruct(whole: Spanning, recipe: Recipe, engine: Engine) -> tuple[Volume
         start = max(start, spread) if iteration == 0 else start
         if not spread < math.inf or spread > DIVERGED * start > 0:
             break
-        if iteration > 0 and abs(spread - previous) <= recipe.convergence * spread:
+        if iteration > 0 and abs(spread - previous) <= parameters.convergence * spread:
             return held["result"], True
     return held["result"], False
-
-
-def plan_reconstruct(whole: Spanning, recipe: Recipe, budget: Budget) -> tuple[list[Stage], Volume]:
-    """One stage for each kind of step, with the reading of them all, and a stand-in."""
-    data = whole.source
-    stored = plan_keep(data, budget, _NAME)[1]
-    residual = Difference(data, stored)
-    coefficients = Difference(residual, stored)
-    scales = _FEWEST_PASSES * len(recipe.cuts)
-
-    stages = []
-    for axes in _sweeps(data, recipe, budget):
-        stage = _smoothing_stage(residual, axes, recipe, budget)
-        stages.append(replace(stage, passes=1.5 * scales, scratch_bytes=0, files=0))
-    for stage in plan_describe(coefficients, budget, "wavelet medians"):
-        stages.append(replace(stage, passes=2.0 * (scales + _FEWEST_PASSES + 1)))
-    last = _Updated(coefficients, 0.0, stored, stored, last=True)
-    (stage,), result = plan_keep(last, budget, "wavelet: add")
-    size, files = SCRATCH_CUBES * stage.scratch_bytes, SCRATCH_CUBES * stage.files
-    return [*stages, replace(stage, passes=3.0 * scales, scratch_bytes=size, files=files)], result
 
 
 def begun(whole: Spanning, engine: Engine) -> bool:
@@ -143,7 +122,7 @@ class _Steps:
             spent = [volume for volume in before if volume not in self.held.values()]
             roles = {role: (self._names[v.key], v.key) for role, v in self.held.items()}
             doomed = [(self._names[volume.key], volume.key) for volume in spent]
-            records.save(self._path, (self._answers, roles, doomed))
+            self._engine.on_disk(records.save, self._path, (self._answers, roles, doomed))
             for volume in spent:
                 release(volume, self._engine)
         self._position += 1
@@ -167,7 +146,8 @@ class _Steps:
             summary = describe(make(), self._engine, name, robust=robust, deviation=spread)
             for histogram in scratch.used - before:
                 scratch.free(histogram)
-            return summary.spread(robust) if spread else summary.middle(robust)
+            found = summary.spread(robust) if spread else summary.middle(robust)
+            return self._engine.known(found, planned=1.0)  # so a plan has two passes, the fewest
 
         return self.recall(compute)
 
@@ -210,7 +190,7 @@ class _Smoothed(Spanning):
         taps: tuple[float, ...],
         pattern: Volume | None,
     ) -> None:
-        super().__init__(source, axes, "a trous", spacing, taps, pattern and pattern.key)
+        super().__init__(source, axes, pattern)
         self.spacing, self.taps, self.pattern = spacing, taps, pattern
 
     def compute(self, box: Box) -> Voxels:
@@ -236,7 +216,7 @@ class _Updated(Derived):
     ) -> None:
         self.threshold = threshold
         self.addends = [v for v in (result, smoother if last else None) if v is not None]
-        super().__init__(source, "add scale", threshold, [v.key for v in self.addends])
+        super().__init__(source, *self.addends)
 
     def read(self, box: Box) -> Voxels:
         values = self.source.read(box)
@@ -252,21 +232,17 @@ class _Updated(Derived):
         return max(self.source.need(block), voxel_bytes(block) + beside)
 
 
-def _sweeps(data: Volume, recipe: Recipe, budget: Budget) -> list[Axes]:
+def _sweeps(data: Volume, parameters: WaveletParameters, budget: Budget) -> list[Axes]:
     """The axes that each smoothing step takes: both sky axes at once, if a plane fits."""
     nz, ny, nx = data.shape
     sky = [WHOLE_PLANES]
     try:
-        stored = plan_keep(data, budget, _NAME)[1]
-        _smoothing_stage(Difference(data, stored), WHOLE_PLANES, recipe, budget)
+        residual = Difference(data, data)  # the real one reads a store, which takes FILL_BYTES
+        smoothed = _Smoothed(residual, WHOLE_PLANES, 1, parameters.taps, residual)
+        storing_stage(smoothed, budget.less(FILL_BYTES), _NAME)
     except InputError:
         sky = [_ROWS, _COLUMNS]
     return (sky if ny * nx > 1 else []) + ([WHOLE_SPECTRA] if nz > 1 else [])
-
-
-def _smoothing_stage(source: Volume, axes: Axes, recipe: Recipe, budget: Budget) -> Stage:
-    volume = _Smoothed(source, axes, 1, recipe.taps, source)
-    return plan_keep(volume, budget, f"wavelet: {_smoothing(axes)}")[0][0]
 
 
 def _smoothing(axes: Axes) -> str:

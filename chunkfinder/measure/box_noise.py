@@ -11,37 +11,37 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from chunkfinder.cube.volume import Volume
 from chunkfinder.detect.scans import Indices
 from chunkfinder.engine.jit import kernel
-from chunkfinder.measure.gather import Gather, Partial, Step
-from chunkfinder.measure.patch import Boxes, Labels, Parts, Patch, Reals, batches
+from chunkfinder.measure.cutouts import Boxes, Cutouts, Labels, Parts, Reals, batches
+from chunkfinder.measure.reducer import Partial, Reducer, Reduction
 from chunkfinder.statistics.noise import MAD_TO_STD
+from chunkfinder.volumes.volume import Volume
 
 _MAGNITUDE, _INFINITY = 0x7FFFFFFF, 0x7F800000  # bits of a float32, which sort as |value| does
 _BINS = 1 << 11
 _ROUNDS = ((31, 20), (20, 10), (10, 0))  # each counts the bits below the first, down to the second
 
 
-def box_noise(gather: Gather, measured: Volume, first_free: Reals) -> Reals:
+def box_noise(reducer: Reducer, measured: Volume, first_free: Reals) -> Reals:
     """`first_free` is the place of each box's first voxel outside all sources, or infinity.
 
     The noise is 0 for a box without such voxels, and NaN if none of them is usable.
     """
-    boxes, allowance = gather.boxes, gather.layout.allowance
+    boxes, allowance = reducer.boxes, reducer.layout.allowance
     sizes = 200 + 8 * boxes.extents.prod(axis=1)
     small = boxes.fit_a_tile() & (sizes <= allowance)
     some = np.isfinite(first_free)
     middle = np.zeros((boxes.size, 2))
 
-    sorting = Step("noise", _start_sorting, partial(_sort, measured))
+    sorting = Reduction("noise", _start_sorting, partial(_sort, measured))
     rows = np.flatnonzero(some & small)
     for batch in batches(sizes[rows], allowance):
-        middle[rows[batch]] = gather.take(sorting, first_free[rows[batch]], rows[batch]).sums
+        middle[rows[batch]] = reducer.take(sorting, first_free[rows[batch]], rows[batch]).sums
 
     rows = np.flatnonzero(some & ~small)
     for batch in batches(np.full(len(rows), 64 * _BINS), allowance):
-        middle[rows[batch]] = _by_counting(gather, measured, rows[batch], first_free[rows[batch]])
+        middle[rows[batch]] = _by_counting(reducer, measured, rows[batch], first_free[rows[batch]])
     return np.asarray(MAD_TO_STD * middle.mean(axis=1))
 
 
@@ -58,28 +58,30 @@ def _start_sorting(boxes: Boxes, first_free: Reals) -> Partial:
     return Partial.empty(boxes.size, sums=2)
 
 
-def _sort(measured: Volume, patch: Patch, first_free: Reals, result: Partial) -> None:
+def _sort(measured: Volume, cutouts: Cutouts, first_free: Reals, result: Partial) -> None:
     """The two central values. Only for whole sources: medians of parts do not combine."""
-    _, rows, columns = patch.layout.shape
-    keys = np.zeros(int(patch.boxes.extents.prod(axis=1).sum()), np.int64)
+    _, rows, columns = cutouts.layout.shape
+    keys = np.zeros(int(cutouts.boxes.extents.prod(axis=1).sum()), np.int64)
     used, skipped = 0, first_free.astype(np.int64)
-    for box, parts in patch.slabs():
-        bits, mask = measured.read(box).view(np.int32), patch.index.paint(box)
+    for box, parts in cutouts.slabs():
+        bits, mask = measured.read(box).view(np.int32), cutouts.index.paint(box)
         used = _collect(parts, mask, bits, rows, columns, skipped, keys, used)
         del bits, mask
     keys[:used].sort()
-    offsets = np.searchsorted(keys[:used], np.arange(patch.boxes.size + 1) << 32)
+    offsets = np.searchsorted(keys[:used], np.arange(cutouts.boxes.size + 1) << 32)
     counts = np.diff(offsets)
     central = keys.take(offsets[:-1, None] + _central_ranks(counts), mode="clip")
     result.sums[:] = _values_of(central & _MAGNITUDE, counts)
 
 
-def _by_counting(gather: Gather, measured: Volume, rows: Indices, first_free: Reals) -> Reals:
+def _by_counting(reducer: Reducer, measured: Volume, rows: Indices, first_free: Reals) -> Reals:
     known = np.zeros((len(rows), 2), np.int64)
     counts, ranks = known[:, 0], known
     for number, (high, low) in enumerate(_ROUNDS):
-        step = Step(f"noise {number + 1}", _start_counting, partial(_count, measured, high, low))
-        result = gather.take(step, np.column_stack([first_free, known]), rows)
+        step = Reduction(
+            f"noise {number + 1}", _start_counting, partial(_count, measured, high, low)
+        )
+        result = reducer.take(step, np.column_stack([first_free, known]), rows)
         histograms = result.sums.reshape(len(rows), 2, _BINS).astype(np.int64)
         if number == 0:
             counts = histograms[:, 0].sum(axis=1)
@@ -95,12 +97,12 @@ def _start_counting(boxes: Boxes, given: Reals) -> Partial:
 
 
 def _count(
-    measured: Volume, high: int, low: int, patch: Patch, given: Reals, result: Partial
+    measured: Volume, high: int, low: int, cutouts: Cutouts, given: Reals, result: Partial
 ) -> None:
-    _, rows, columns = patch.layout.shape
+    _, rows, columns = cutouts.layout.shape
     wanted = given.astype(np.int64)
-    for box, parts in patch.slabs():
-        bits, mask = measured.read(box).view(np.int32), patch.index.paint(box)
+    for box, parts in cutouts.slabs():
+        bits, mask = measured.read(box).view(np.int32), cutouts.index.paint(box)
         _count_bits(parts, mask, bits, rows, columns, wanted, high, low, result.sums)
         del bits, mask
 

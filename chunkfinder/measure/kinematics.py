@@ -7,19 +7,19 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from chunkfinder.cube.volume import Volume, Voxels
 from chunkfinder.detect.scans import Indices, ranges
 from chunkfinder.engine.jit import kernel
-from chunkfinder.measure.gather import Gather, Partial, Step
-from chunkfinder.measure.patch import Boxes, Labels, Parts, Patch, Reals
+from chunkfinder.measure.cutouts import Boxes, Cutouts, Labels, Parts, Reals
+from chunkfinder.measure.reducer import Partial, Reducer, Reduction
+from chunkfinder.volumes.volume import Volume, Voxels
 
 UNKNOWN = -1.0
 
 
-def kinematic_angles(gather: Gather, measured: Volume, levels: Reals) -> Reals:
+def kinematic_angles(reducer: Reducer, measured: Volume, levels: Reals) -> Reals:
     """Degrees anticlockwise from +y, from each channel's centroid of the voxels above a level."""
-    result = gather.take(Step("kinematics", _start, partial(_fill, measured)), levels)
-    count, lengths = gather.boxes.size, result.lengths
+    result = reducer.take(Reduction("kinematics", _start, partial(_fill, measured)), levels)
+    count, lengths = reducer.boxes.size, result.lengths
     bright = result.spectra[:, 0] > 0
     owner = np.repeat(np.arange(count), lengths)[bright]
     channel = ranges(np.zeros_like(lengths), lengths)[bright]
@@ -46,10 +46,10 @@ def _start(boxes: Boxes, levels: Reals) -> Partial:
     return Partial.empty(np.ascontiguousarray(boxes.extents[:, 0]), spectra=3)
 
 
-def _fill(measured: Volume, patch: Patch, levels: Reals, result: Partial) -> None:
+def _fill(measured: Volume, cutouts: Cutouts, levels: Reals, result: Partial) -> None:
     offsets = result.offsets
-    for box, parts in patch.slabs():
-        mask = patch.index.paint(box)
+    for box, parts in cutouts.slabs():
+        mask = cutouts.index.paint(box)
         _add_to_centroids(parts, mask, measured.read(box), levels, offsets, result.spectra)
 
 

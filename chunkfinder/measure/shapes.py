@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from chunkfinder.cube.volume import Volume
 from chunkfinder.detect.scans import Indices
 from chunkfinder.engine.jit import kernel
-from chunkfinder.measure.gather import Gather, Partial, Step
-from chunkfinder.measure.patch import Boxes, Labels, Patch, Reals
+from chunkfinder.measure.cutouts import Boxes, Cutouts, Labels, Reals
+from chunkfinder.measure.reducer import Partial, Reducer, Reduction
 from chunkfinder.measure.totals import moment_maps
+from chunkfinder.volumes.volume import Volume
 
 _SMALLEST_MINOR = 0.2  # pixels
 # Rounding leaves about 1e-16 of the major variance in the minor one when the pixels are in line.
@@ -41,13 +41,13 @@ class Ellipses(NamedTuple):
 
 
 def fit_ellipses(
-    gather: Gather, measured: Volume, selections: Sequence[Selection]
+    reducer: Reducer, measured: Volume, selections: Sequence[Selection]
 ) -> list[Ellipses]:
-    given = np.empty((gather.boxes.size, len(selections), 5))
+    given = np.empty((reducer.boxes.size, len(selections), 5))
     for number, (centre, level, noise, weighted) in enumerate(selections):
         given[:, number, :2] = centre
         given[:, number, 2], given[:, number, 3], given[:, number, 4] = level, noise, weighted
-    result = gather.take(Step("shapes", _start, partial(_fill, measured)), given)
+    result = reducer.take(Reduction("shapes", _start, partial(_fill, measured)), given)
     sums = result.sums.reshape(len(given), -1, 4).transpose(1, 2, 0)
     maxima = result.maxima.reshape(len(given), -1, 4).transpose(1, 2, 0)
     return [_finish(*pair) for pair in zip(sums, maxima, strict=True)]
@@ -57,10 +57,10 @@ def _start(boxes: Boxes, given: Reals) -> Partial:
     return Partial.empty(boxes.size, sums=4 * given.shape[1], maxima=4 * given.shape[1])
 
 
-def _fill(measured: Volume, patch: Patch, given: Reals, result: Partial) -> None:
-    boxes = patch.boxes
+def _fill(measured: Volume, cutouts: Cutouts, given: Reals, result: Partial) -> None:
+    boxes = cutouts.boxes
     corners = (boxes.start - boxes.anchor).astype(np.int64)
-    maps = moment_maps(patch, measured)
+    maps = moment_maps(cutouts, measured)
     _second_moments(*maps, corners, boxes.extents, given, result.sums, result.maxima)
 
 

@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from chunkfinder.cube.volume import Volume, Voxels
 from chunkfinder.detect.scans import Indices, offsets_of
 from chunkfinder.engine.jit import kernel
-from chunkfinder.measure.gather import Partial, Step
-from chunkfinder.measure.patch import Boxes, Labels, Maps, Parts, Patch, Reals
+from chunkfinder.measure.cutouts import Boxes, Cutouts, Labels, Maps, Parts, Reals
+from chunkfinder.measure.reducer import Partial, Reduction
+from chunkfinder.volumes.volume import Volume, Voxels
 
 # Columns of the result. A name that ends in _AT is the first of three, for z, y and x, which are
 # counted from the source's anchor. Those from POSITIVE and LOWEST on are for the survey columns.
@@ -23,16 +23,16 @@ VOXEL_PEAK, MAP_PEAK = range(2)
 INTEGRATED, MASKED, VOXELS = range(3)
 
 
-def totals_step(measured: Volume, filtered: Volume | None, survey: bool) -> Step:
+def totals_step(measured: Volume, filtered: Volume | None, survey: bool) -> Reduction:
     """Given each source's first and stop channel for its spectra, which include its own."""
-    return Step(
+    return Reduction(
         "totals", partial(_start_totals, survey), partial(_totals, measured, filtered, survey)
     )
 
 
-def spectrum_step(measured: Volume) -> Step:
+def spectrum_step(measured: Volume) -> Reduction:
     """The INTEGRATED spectrum alone, over the given channels."""
-    return Step("spectra", _start_spectrum, partial(_spectrum, measured))
+    return Reduction("spectra", _start_spectrum, partial(_spectrum, measured))
 
 
 def _lengths(channels: Reals) -> Indices:
@@ -53,43 +53,45 @@ def spectrum_origins(boxes: Boxes, first: Indices | Labels, result: Partial) -> 
     return np.asarray(result.offsets[:-1] + boxes.anchor[:, 0] - first, np.int64)
 
 
-def _footprints(patch: Patch) -> Maps:
+def _footprints(cutouts: Cutouts) -> Maps:
     """Maps with the counts alone, which come from the runs without reading the cube."""
-    offsets = offsets_of(patch.boxes.areas)
+    offsets = offsets_of(cutouts.boxes.areas)
     maps = Maps(offsets, np.zeros(offsets[-1]), np.zeros(offsets[-1], np.int32))
-    for slab in patch.slabs():
-        _count_voxels(slab.parts, patch.index.paint(slab.box), offsets, maps.counts)
+    for slab in cutouts.slabs():
+        _count_voxels(slab.parts, cutouts.index.paint(slab.box), offsets, maps.counts)
     return maps
 
 
-def moment_maps(patch: Patch, measured: Volume) -> Maps:
-    """The patch's maps: those that the totals left, or else read afresh."""
-    if patch.maps is None:
-        patch.maps = maps = _footprints(patch)
-        for box, parts in patch.slabs():
-            _add_to_maps(parts, patch.index.paint(box), measured.read(box), maps.offsets, maps.sums)
-    return patch.maps
+def moment_maps(cutouts: Cutouts, measured: Volume) -> Maps:
+    """The cutouts' maps: those that the totals left, or else read afresh."""
+    if cutouts.maps is None:
+        cutouts.maps = maps = _footprints(cutouts)
+        for box, parts in cutouts.slabs():
+            _add_to_maps(
+                parts, cutouts.index.paint(box), measured.read(box), maps.offsets, maps.sums
+            )
+    return cutouts.maps
 
 
 def _totals(
     measured: Volume,
     filtered: Volume | None,
     survey: bool,
-    patch: Patch,
+    cutouts: Cutouts,
     given: Reals,
     result: Partial,
 ) -> None:
-    boxes, channels = patch.boxes, given.astype(np.int64)
-    patch.maps = maps = _footprints(patch)
+    boxes, channels = cutouts.boxes, given.astype(np.int64)
+    cutouts.maps = maps = _footprints(cutouts)
     origins = spectrum_origins(boxes, channels[:, 0], result)
-    _, rows, columns = patch.layout.shape
+    _, rows, columns = cutouts.layout.shape
     sums, maxima, peaks, _, spectra = result
-    for slab in patch.slabs(channels):
+    for slab in cutouts.slabs(channels):
         values = measured.read(slab.box)
         _add_to_spectra(slab.parts, values, maps.offsets, maps.counts, origins, spectra)
         # The rest concerns the boxes themselves, without the channels on either side.
-        box, parts = patch.own_channels(slab)
-        values, mask = values[box.slices_in(slab.box)], patch.index.paint(box)
+        box, parts = cutouts.own_channels(slab)
+        values, mask = values[box.slices_in(slab.box)], cutouts.index.paint(box)
         _add_to_maps(parts, mask, values, maps.offsets, maps.sums)
         strength = values if filtered is None or not box.size else filtered.read(box)
         _add_to_totals(
@@ -102,10 +104,10 @@ def _totals(
     _find_map_peaks(*maps, corners, boxes.extents, columns, sums, peaks)
 
 
-def _spectrum(measured: Volume, patch: Patch, given: Reals, result: Partial) -> None:
-    channels, maps = given.astype(np.int64), _footprints(patch)
-    origins = spectrum_origins(patch.boxes, channels[:, 0], result)
-    for box, parts in patch.slabs(channels):
+def _spectrum(measured: Volume, cutouts: Cutouts, given: Reals, result: Partial) -> None:
+    channels, maps = given.astype(np.int64), _footprints(cutouts)
+    origins = spectrum_origins(cutouts.boxes, channels[:, 0], result)
+    for box, parts in cutouts.slabs(channels):
         _add_to_spectra(
             parts, measured.read(box), maps.offsets, maps.counts, origins, result.spectra
         )

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from chunkfinder.cube.volume import Volume
 from chunkfinder.detect.scans import Indices
 from chunkfinder.engine.jit import inner, kernel
-from chunkfinder.measure.gather import Gather, Partial
-from chunkfinder.measure.patch import Boxes, Reals, batches, held_bytes
+from chunkfinder.measure.cutouts import Boxes, Reals, batches, held_bytes
+from chunkfinder.measure.reducer import Partial, Reducer
 from chunkfinder.measure.totals import INTEGRATED, MASKED, spectrum_step
+from chunkfinder.volumes.volume import Volume
 
 _WIDENING = 8
 
@@ -21,12 +21,12 @@ def channels_around(boxes: Boxes, channel_count: int, widening: int = 1) -> Indi
     return np.asarray(np.clip(window, 0, channel_count))
 
 
-def line_edges(gather: Gather, measured: Volume, totals: Partial) -> Reals:
+def line_edges(reducer: Reducer, measured: Volume, totals: Partial) -> Reals:
     """The channels (n, 4) at which each line falls to 50%, below and above, and then to 20%.
 
     `totals` has the spectra over `channels_around`. Longer ones are read where a walk needs them.
     """
-    boxes, channel_count = gather.boxes, measured.shape[0]
+    boxes, channel_count = reducer.boxes, measured.shape[0]
 
     def walk(chosen: Boxes, channels: Indices, result: Partial) -> Reals:
         edges = np.empty((chosen.size, 4))
@@ -41,9 +41,9 @@ def line_edges(gather: Gather, measured: Volume, totals: Partial) -> Reals:
         wider = boxes.select(unfinished)
         channels = channels_around(wider, channel_count, widening)
         sizes = held_bytes(0, channels[:, 1] - channels[:, 0])
-        for batch in batches(sizes, gather.layout.allowance // 2):
+        for batch in batches(sizes, reducer.layout.allowance // 2):
             rows = unfinished[batch]
-            result = gather.take(spectrum_step(measured), channels[batch].astype(np.float64), rows)
+            result = reducer.take(spectrum_step(measured), channels[batch].astype(np.float64), rows)
             edges[rows] = walk(wider.select(batch), channels[batch], result)
     return edges
 

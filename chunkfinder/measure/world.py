@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from chunkfinder.cube.cube import Cube
 from chunkfinder.measure import names
 from chunkfinder.measure.columns import is_image
+from chunkfinder.measure.cutouts import Boxes, Reals
 from chunkfinder.measure.flags import Flag, flags_where
-from chunkfinder.measure.patch import Boxes, Reals
-from chunkfinder.measure.recipe import Channels
+from chunkfinder.measure.parameters import Channels
 from chunkfinder.measure.results import Columns
 
 _ARCSEC = 3600.0

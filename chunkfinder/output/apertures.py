@@ -5,19 +5,19 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from chunkfinder.cube.volume import Volume, Voxels
 from chunkfinder.detect.run_index import BYTES_PER_RUN, READ_BYTES, RunIndex
 from chunkfinder.detect.scans import LENGTH, Indices, Runs, Sources, X, Y, ranges
-from chunkfinder.engine.blocks import Axes, Box, Shape
-from chunkfinder.engine.scratch import Scratch
-from chunkfinder.output.findings import Findings
+from chunkfinder.engine.blocks import Box, Shape
+from chunkfinder.engine.engine import Engine
+from chunkfinder.output.findings import Found
+from chunkfinder.volumes.volume import Volume, Voxels
 
 _GATHERED = 1 << 19  # voxels copied at a time
 
 
-def save_apertures(flat: Sources, shape: Shape, scratch: Scratch) -> RunIndex:
+def save_apertures(flat: Sources, shape: Shape, engine: Engine) -> RunIndex:
     """Put footprints where a task can read those in its block."""
-    return RunIndex.save(flat, (1, shape[1], shape[2]), scratch)
+    return RunIndex.save(flat, (1, shape[1], shape[2]), engine)
 
 
 def read_apertures(index: RunIndex, box: Box) -> tuple[Runs, NDArray[np.int32]]:
@@ -28,12 +28,6 @@ def aperture_need(volume: Volume, block: Shape) -> int:
     """Bytes to read a block and sum it, if its footprints cover it four times at most."""
     pixels = block[1] * block[2]
     return volume.need(block) + READ_BYTES + 16 * _GATHERED + (2 * BYTES_PER_RUN + 96) * pixels
-
-
-def whole_axes(*volumes: Volume) -> Axes:
-    """The axes that a block should span so that none of these volumes is computed twice."""
-    z, y, x = (any(volume.whole[axis] for volume in volumes) for axis in range(3))
-    return z, y, x
 
 
 def overlapping(
@@ -71,18 +65,18 @@ def sum_apertures(
     return labels[first_runs], sums.T
 
 
-def peak_pixels(findings: Findings) -> tuple[Indices, Indices]:
+def peak_pixels(findings: Found) -> tuple[Indices, Indices]:
     """The y and x of each source's peak, in the searched region."""
     columns, (_, y0, x0) = findings.measured.columns, findings.cube.origin
     return columns["y_peak"].astype(np.int64) - y0, columns["x_peak"].astype(np.int64) - x0
 
 
-def data_sign(findings: Findings) -> float:
+def data_sign(findings: Found) -> float:
     """The factor that gives the prepared voxels the sign that they have in the input."""
-    return -1.0 if findings.settings.input.negate else 1.0
+    return -1.0 if findings.prepared.negated else 1.0
 
 
-def integrated_scale(findings: Findings) -> NDArray[np.float64]:
+def integrated_scale(findings: Found) -> NDArray[np.float64]:
     """For each channel, the factor from a sum over pixels to a flux density."""
     cube = findings.cube
     if cube.per_beam and cube.beam is not None:

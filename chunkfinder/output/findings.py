@@ -3,21 +3,40 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from chunkfinder.config.settings import Settings
 from chunkfinder.cube.cube import Cube
-from chunkfinder.filters.products import Filtered, Prepared
+from chunkfinder.detect.finders.finder import Detection
+from chunkfinder.engine.checkpoint.keys import key_of
 from chunkfinder.measure.results import Measured, Screened
-from chunkfinder.statistics.threshold import Statistics
+from chunkfinder.prepare.prepared import Prepared
+from chunkfinder.statistics.summary import Statistics
 
 
 @dataclass(frozen=True)
-class Findings:
-    settings: Settings
+class Found:
+    """What a search found, without the settings: its key covers all that can be read from it."""
+
     cube: Cube
     prepared: Prepared
-    filtered: Filtered
-    statistics: Statistics
+    detection: Detection
     screened: Screened
     measured: Measured
+
+    @cached_property
+    def key(self) -> str:
+        catalogue = self.measured.index, self.measured.columns, self.screened.diagnostics
+        return key_of(self.cube, self.prepared, self.detection, catalogue)
+
+    @property
+    def statistics(self) -> Statistics:
+        return self.detection.statistics
+
+
+@dataclass(frozen=True)
+class Findings(Found):
+    """What a search found, with its settings and warnings."""
+
+    settings: Settings
     warnings: list[str]  # still growing while the products are written

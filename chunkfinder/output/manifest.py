@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chunkfinder.engine.records import replacing
+from chunkfinder.engine.checkpoint.records import replacing
 
 _VERSION = 1
 _SAMPLE = 1 << 15  # bytes read from each end of a file

@@ -1,84 +1,36 @@
-"""A product, and the ways of making one that our files and the peers' have in common.
-
-Writers are named rather than imported, so that a run loads only those that it uses.
-"""
+"""A product: where it goes, and what writes it."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from importlib import import_module
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from chunkfinder.config.settings import Settings
-from chunkfinder.cube.cube import Cube
-from chunkfinder.engine.budget import Budget, Stage
 from chunkfinder.engine.engine import Engine
-from chunkfinder.filters.products import Filtered, Prepared
 from chunkfinder.output.findings import Findings
 from chunkfinder.output.publish import Target
+from chunkfinder.output.views.gather import Views, gather_views
 
-
-class Maker(NamedTuple):
-    """What writes a product and, if that runs tasks, what plans them."""
-
-    write: Callable[[Findings, Path, Engine], object]
-    plan: Callable[[Prepared, Filtered, Cube, Settings, Budget], list[Stage]] | None = None
-    draws: bool = False  # with matplotlib
+Write = Callable[[Findings, Path, Engine], object]
 
 
 class Product(NamedTuple):
+    """One file, or a few that are made together."""
+
     target: Target
-    maker: Maker
+    write: Write
+    draws: bool = False  # with matplotlib
 
 
-def lazy(name: str, **options: object) -> Callable[..., Any]:
-    """The function `module:function` of this package, with keyword arguments filled in."""
-    module, function = name.split(":")
-
-    def call(*arguments: object) -> Any:
-        found = getattr(import_module(f"chunkfinder.output.{module}"), function)
-        return found(*arguments, **options)
-
-    return call
+def on_driver(write: Callable[[Findings, Path], object]) -> Write:
+    """Wrap a writer that runs no tasks, and so takes no engine."""
+    return lambda findings, path, engine: engine.on_disk(write, findings, path)
 
 
-def on_driver(name: str, **options: object) -> Maker:
-    """A writer that runs no tasks, and so takes no engine."""
-    write = lazy(name, **options)
-    return Maker(lambda findings, path, engine: write(findings, path))
+def from_views(draw: Callable[[Findings, Views, Path], object]) -> Write:
+    """Wrap a writer that draws what `gather_views` reads from the cube."""
 
+    def write(findings: Findings, path: Path, engine: Engine) -> None:
+        engine.on_disk(draw, findings, gather_views(findings, engine), path)
 
-def mask(**options: object) -> Maker:
-    return Maker(lazy("images.mask:write_mask", **options), lazy("images.mask:plan_mask"))
-
-
-def raw_mask(**options: object) -> Maker:
-    write = lazy("images.raw_mask:write_raw_mask", **options)
-    return Maker(write, lazy("images.raw_mask:plan_raw_mask"))
-
-
-def volume(kind: str, axes: str = "input") -> Maker:
-    write = lazy("images.cubes:write_cube", kind=kind, axes=axes)
-    return Maker(write, lazy("images.cubes:plan_cube", kind=kind))
-
-
-def maps(name: str, **options: object) -> Maker:
-    return Maker(lazy(name, **options), lazy("images.moments:plan_maps"))
-
-
-def cubelets(name: str, **options: object) -> Maker:
-    return Maker(lazy(name, **options), lazy("images.cubelets:plan_cubelets"))
-
-
-def regions(format: str) -> Maker:
-    return on_driver("regions:write_regions", format=format)
-
-
-def spectra(function: str) -> Maker:
-    plan = lazy("spectra:plan_spectra")
-    return Maker(lazy(f"spectra:{function}"), lambda prepared, _, *rest: plan(prepared, *rest))
-
-
-def plots(function: str, **options: object) -> Maker:
-    return Maker(lazy(f"plots.files:{function}", **options), lazy("plots.files:plan_plots"), True)
+    return write

@@ -11,7 +11,7 @@ import contextlib
 import itertools
 import os
 import shutil
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatch
 from pathlib import Path
@@ -121,23 +121,27 @@ class Publisher:
                     if old.name != key:
                         shutil.rmtree(old, ignore_errors=True)
 
-    def stage(
-        self, target: Target, key: str, write: Callable[[Path], object], reuse: bool = True
-    ) -> None:
-        """Have `write` make a product, given a stand-in for its first path, unless it is there.
+    def staged(self, target: Target, key: str) -> Path:
+        """Return where a product is written, in place of its first path, until the swap.
 
-        What a killed attempt left is kept for `write` to go on from. Everything in the stand-in's
-        directory is published, but for hidden names that end in `.part`.
+        Everything in that directory is published, but for hidden names that end in `.part`.
         """
+        return self._places(target, key)[0] / target.paths[0].name
+
+    def resume(self, target: Target, key: str, reuse: bool = True) -> bool:
+        """Say whether a product is staged already, or else make room beside what was left of it."""
         folder, listing = self._places(target, key)
         if listing.exists():
             if reuse and manifest_key(listing) == key and self._intact(listing):
-                return
+                return True
             listing.unlink()
             shutil.rmtree(folder, ignore_errors=True)
-        staged = folder / target.paths[0].name
-        (staged if target.folder else folder).mkdir(parents=True, exist_ok=True)
-        write(staged)
+        (self.staged(target, key) if target.folder else folder).mkdir(parents=True, exist_ok=True)
+        return False
+
+    def complete(self, target: Target, key: str) -> None:
+        """List the files of a product that has been written."""
+        folder, listing = self._places(target, key)
         product, parent = self._relative(target.paths[0]), target.paths[0].parent
         entries = (
             Entry(

@@ -13,10 +13,6 @@ from chunkfinder._version import __version__
 from chunkfinder.engine.engine import Engine
 from chunkfinder.output.findings import Findings
 
-STATISTICS = (
-    "count", "mean", "std", "median", "madfm", "middle", "spread", "threshold", "growth_threshold",
-)  # fmt: skip
-
 
 def write_record(findings: Findings, path: Path, engine: Engine, products: Sequence[str]) -> None:
     cube = findings.cube
@@ -30,15 +26,15 @@ def write_record(findings: Findings, path: Path, engine: Engine, products: Seque
             "shape": cube.voxels.shape,
         },
         "sources": findings.measured.sources.size,
-        "statistics": {name: _number(getattr(findings.statistics, name)) for name in STATISTICS},
+        "statistics": {name: _number(value) for name, value in vars(findings.statistics).items()},
         "warnings": findings.warnings,
         "products": products,
-        "peak_memory": engine.peak_bytes,
+        "peak_memory": engine.monitor.peak(),
         "memory_limit": engine.budget.limit,
         "stages": [dataclasses.asdict(timing) for timing in engine.timings],
         "settings": findings.settings.model_dump(mode="json"),
     }
-    path.write_text(json.dumps(record, indent=2, allow_nan=False) + "\n")
+    engine.on_disk(path.write_text, json.dumps(record, indent=2, allow_nan=False) + "\n")
 
 
 def _number(value: float | None) -> float | None:

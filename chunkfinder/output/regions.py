@@ -13,7 +13,7 @@ from chunkfinder.cube.cube import Cube
 from chunkfinder.detect.scans import Indices, Sources, offsets_of
 from chunkfinder.output.findings import Findings
 from chunkfinder.output.footprints import PIECE, Outlines, footprints, source_slices, trace
-from chunkfinder.output.tables import cells
+from chunkfinder.output.tables import characters
 from chunkfinder.output.tables.table import SLICE_ROWS, one_line
 
 Format = Literal["ds9", "casa", "karma"]
@@ -65,17 +65,19 @@ class _System(NamedTuple):
             return f"#CRTFv0\n{note}global color=red\n"
         return f"{note}COLOR RED\nCOORD {self.frame}\nPA SKY\n"
 
-    def rows(self, pattern: str, *columns: NDArray[Any]) -> cells.Cells:
+    def rows(self, pattern: str, *columns: NDArray[Any]) -> characters.Characters:
         """A pattern with each {} filled from a column. @ stands for the unit, and & the frame."""
         unit, frame = ("deg", f"coord={self.frame}, ") if self.on_sky else ("pix", "")
         words = pattern.replace("@", unit).replace("&", frame).split("{}")
-        parts = [cells.literal(words[0], len(columns[0]))]
+        parts = [characters.literal(words[0], len(columns[0]))]
         for column, word in zip(columns, words[1:], strict=True):
             whole = column.dtype.kind == "i"
             parts.append(
-                cells.integers(column) if whole else cells.fixed(column, _DECIMALS[self.on_sky])
+                characters.integers(column)
+                if whole
+                else characters.fixed(column, _DECIMALS[self.on_sky])
             )
-            parts.append(cells.literal(word, len(column)))
+            parts.append(characters.literal(word, len(column)))
         return np.concatenate(parts)
 
 
@@ -100,7 +102,7 @@ def write_regions(findings: Findings, path: Path, format: Format) -> None:
             if format == "karma":
                 placed = np.isfinite(centres[0])
                 labels = system.rows("TEXT {} {} {}\n", *(c[placed] for c in (*centres, ids)))
-                file.write(cells.join([labels]))
+                file.write(characters.join([labels]))
 
 
 def _placed_outlines(sources: Sources, system: _System) -> Outlines:
@@ -134,17 +136,17 @@ def _polygons(system: _System, outlines: Outlines, ids: Indices) -> Iterator[byt
         if system.format == "karma":
             after = np.where(last, offsets[polygon], corner + 1)
             lines = system.rows("LINE {} {} {} {}\n", x[part], y[part], x[after], y[after])
-            yield cells.join([lines])
+            yield characters.join([lines])
             continue
         opening, pair, comma, closing = {
             "ds9": ("polygon(", "{},{}", ",", ") # text={{}}\n"),
             "casa": ("poly[", "[{}@, {}@]", ", ", '] &label="{}"\n'),
         }[system.format]
-        yield cells.join(
+        yield characters.join(
             [
-                cells.literal(opening, len(corner)) * first,
+                characters.literal(opening, len(corner)) * first,
                 system.rows(pair, x[part], y[part]),
-                cells.literal(comma, len(corner)) * ~last,
+                characters.literal(comma, len(corner)) * ~last,
                 system.rows(closing, ids[outlines.labels[polygon]]) * last,
             ]
         )
@@ -174,7 +176,7 @@ def _rounds(
     }[system.format, circles]
     labelled = columns if system.format == "karma" else (*columns, ids[which])
     for part in _slices(len(which)):
-        yield cells.join([system.rows(pattern, *(column[part] for column in labelled))])
+        yield characters.join([system.rows(pattern, *(column[part] for column in labelled))])
 
 
 def _offsets(x: Floats, y: Floats, x0: Floats, y0: Floats, on_sky: bool) -> tuple[Floats, Floats]:

@@ -5,28 +5,26 @@ from __future__ import annotations
 import os
 from functools import partial
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from astropy.io import fits
 from numpy.typing import NDArray
 
-from chunkfinder.config.settings import Settings
 from chunkfinder.cube.cube import Cube
-from chunkfinder.cube.fits_writer import header_text
-from chunkfinder.cube.volume import Volume
+from chunkfinder.cube.header import header_text
 from chunkfinder.detect.run_index import RunIndex
 from chunkfinder.detect.scans import Sources, X, Y
+from chunkfinder.detect.search import detection_scratch
 from chunkfinder.engine.blocks import Grid
-from chunkfinder.engine.budget import Budget, Stage
 from chunkfinder.engine.engine import Engine
-from chunkfinder.engine.records import fingerprint
-from chunkfinder.filters.products import Prepared
+from chunkfinder.engine.plan.budget import Budget, Stage
 from chunkfinder.output import apertures
 from chunkfinder.output.findings import Findings
 from chunkfinder.output.footprints import WORKSPACE, footprints
-from chunkfinder.output.tables import cells
+from chunkfinder.output.tables import characters
 from chunkfinder.output.views.axes import summed_unit
+from chunkfinder.volumes.volume import Volume
 
 _FITS_BLOCK = 2880
 _TASK_VALUES = 1 << 22  # the most sources times channels in one task's result
@@ -47,17 +45,17 @@ class _Spectra(NamedTuple):
     has_peak: NDArray[np.bool_]
 
 
-def plan_spectra(prepared: Prepared, cube: Cube, settings: Settings, budget: Budget) -> list[Stage]:
-    """Only the blocks under sources are read, so one pass is the most."""
-    return [_stage(prepared.measured, budget)]
-
-
 def write_spectra(findings: Findings, path: Path, engine: Engine) -> None:
     """Write a FITS file of two tables: CHANNELS, and SPECTRA with a row for each source.
 
     `peak` is the spectrum at the peak pixel. `integrated` is the sum, in every channel, over all
     the sky pixels that the source covers, divided by the beam area if the unit is per beam.
     """
+    _fill_rows(findings, path, engine.on_disk(_create_tables, findings, path) or 0, engine)
+
+
+def _create_tables(findings: Findings, path: Path) -> int:
+    """Write the file with spectra of zeros, and return the byte at which those start."""
     cube, count = findings.cube, findings.measured.sources.size
     channels = cube.voxels.shape[0]
     axis = [
@@ -83,30 +81,41 @@ def write_spectra(findings: Findings, path: Path, engine: Engine) -> None:
         file.write(header.tostring().encode())
         start = file.tell()
         file.truncate(start + -(-count * _row_type(channels).itemsize // _FITS_BLOCK) * _FITS_BLOCK)
-        _fill_rows(findings, file, start, engine)
+    return start
 
 
 def write_duchamp_spectra(findings: Findings, path: Path, engine: Engine) -> None:
     """Write a line for each channel: its spectral coordinate, then a column for each source."""
+    folder = engine.folder("text spectra", findings.measured.index)
+    size = findings.measured.sources.size * _row_type(findings.cube.shape[0]).itemsize
+    engine.on_disk(_create_zeros, folder / "rows", size)
+    _fill_rows(findings, folder / "rows", 0, engine)
+    engine.on_disk(_write_columns, findings, folder / "rows", path)
+    engine.scratch.free(folder)
+
+
+def _create_zeros(path: Path, size: int) -> None:
+    with path.open("wb") as file:
+        file.truncate(size)
+
+
+def _write_columns(findings: Findings, rows: Path, path: Path) -> None:
     duchamp, count = findings.settings.output.duchamp, findings.measured.sources.size
     kind = "integrated" if duchamp and duchamp.spectral_method == "sum" else "peak"
     channels = findings.cube.voxels.shape[0]
     row, line = _row_type(channels), _TEXT_WIDTH * (count + 1) + 1
-    folder = engine.scratch.folder("text spectra", findings.measured.index.key)
 
     # Columns of one width can be put in place a few sources at a time.
     def place(values: NDArray[np.floating], column: int) -> None:
-        text = cells.general(values.T.astype(np.float32).ravel())
-        data = memoryview(cells.join([cells.right_aligned(text, _TEXT_WIDTH)]))
+        text = characters.general(values.T.astype(np.float32).ravel())
+        data = memoryview(characters.join([characters.right_aligned(text, _TEXT_WIDTH)]))
         size = _TEXT_WIDTH * len(values)
         for z in range(channels):
             os.pwrite(
                 file.fileno(), data[z * size : (z + 1) * size], z * line + column * _TEXT_WIDTH
             )
 
-    with (folder / "rows").open("w+b", buffering=0) as table, path.open("wb", buffering=0) as file:
-        table.truncate(count * row.itemsize)
-        _fill_rows(findings, table, 0, engine)
+    with rows.open("rb", buffering=0) as table, path.open("wb", buffering=0) as file:
         for z, value in enumerate(_axis(findings.cube).tolist()):
             os.pwrite(file.fileno(), f"{value:{_TEXT_WIDTH}.11g}".encode(), z * line)
             os.pwrite(file.fileno(), b"\n", (z + 1) * line - 1)
@@ -114,7 +123,6 @@ def write_duchamp_spectra(findings: Findings, path: Path, engine: Engine) -> Non
         for first in range(0, count, step):
             data = os.pread(table.fileno(), step * row.itemsize, first * row.itemsize)
             place(np.frombuffer(data, row)[kind], first + 1)
-    engine.scratch.free(folder)
 
 
 def _axis(cube: Cube) -> NDArray[np.float64]:
@@ -142,24 +150,21 @@ def _stage(volume: Volume, budget: Budget) -> Stage:
         whole=(whole_spectra, *volume.whole[1:]),
         align=volume.align,
         held=WORKSPACE + result,
+        scratch_bytes=detection_scratch(volume.shape, budget),
     )
 
 
-def _fill_rows(findings: Findings, file: BinaryIO, start: int, engine: Engine) -> None:
+def _fill_rows(findings: Findings, path: Path, start: int, engine: Engine) -> None:
     """Add each task's sums to a table of zeros, so that the driver holds no spectrum for long."""
     volume, measured = findings.prepared.measured, findings.measured
     count, row = measured.sources.size, _row_type(volume.shape[0])
-    if not count:
-        return
-    covered = apertures.save_apertures(footprints(measured.sources), volume.shape, engine.scratch)
+    covered = apertures.save_apertures(footprints(measured.sources), volume.shape, engine)
     y, x = apertures.peak_pixels(findings)
     pixels = np.column_stack([np.zeros_like(y), y, x, np.ones_like(y)]).astype(np.int32)
-    peaks = apertures.save_apertures(
-        Sources(pixels, np.arange(count + 1)), volume.shape, engine.scratch
-    )
+    peaks = apertures.save_apertures(Sources(pixels, np.arange(count + 1)), volume.shape, engine)
     stage = _stage(volume, engine.budget)
     items = []
-    for blocks in stage.batches:
+    for blocks in stage.batches if count else ():
         labels = np.unique(apertures.read_apertures(covered, blocks.box)[1])
         most = max(_task_values(engine.budget) // blocks.box.shape[0], 1)
         items += [(blocks, labels[n : n + most]) for n in range(0, len(labels), most)]
@@ -167,19 +172,21 @@ def _fill_rows(findings: Findings, file: BinaryIO, start: int, engine: Engine) -
 
     def add(_: int, found: _Spectra) -> None:
         places = (start + found.labels.astype(np.int64) * row.itemsize).tolist()
-        held = b"".join(os.pread(file.fileno(), row.itemsize, place) for place in places)
+        with path.open("rb", buffering=0) as file:
+            held = b"".join(os.pread(file.fileno(), row.itemsize, place) for place in places)
         rows = np.frombuffer(held, row).copy()
         channels = slice(found.first_channel, found.first_channel + found.peak.shape[1])
         rows["id"] = measured.columns["id"][found.labels]
         rows["integrated"][:, channels] += found.integrated * scale[channels]
         rows["peak"][found.has_peak, channels] = sign * found.peak[found.has_peak]
-        for place, data in zip(places, rows.view(np.uint8).reshape(len(rows), -1), strict=True):
-            os.pwrite(file.fileno(), data.data, place)
+        with path.open("r+b", buffering=0) as file:
+            for place, data in zip(places, rows.view(np.uint8).reshape(len(rows), -1), strict=True):
+                os.pwrite(file.fileno(), data.data, place)
 
-    key = fingerprint(volume.key, covered.key, peaks.key, _task_values(engine.budget))
     task = partial(_sum_blocks, volume, covered, peaks)
-    engine.run(stage, task, add, items=items, key=key, kind=_Spectra)
-    engine.scratch.free(engine.scratch.folder(stage.name, key))  # as large as the table
+    folder = engine.folder(stage.name, task)
+    engine.run(stage, task, add, items=items, kind=_Spectra, folder=folder)
+    engine.scratch.free(folder)  # the checkpoints are as large as the table
 
 
 def _sum_blocks(

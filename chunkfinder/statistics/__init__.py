@@ -1,1 +1,1 @@
-"""Exact quantiles and the detection threshold."""
+"""Exact quantiles, the false discovery rate, and noise estimators."""

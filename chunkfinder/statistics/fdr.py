@@ -7,7 +7,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from chunkfinder.statistics.cells import Cells, Values
+from chunkfinder.statistics.histogram import Histogram, Values
 from chunkfinder.statistics.quantiles import Distribution
 
 
@@ -19,24 +19,24 @@ def fdr_threshold(
     Voxels are ranked from the brightest, which stands in if none passes. c is the harmonic sum
     up to `correlated`, the number of voxels that share their noise.
     """
-    if not distribution.counts.total or math.isnan(spread):
-        return math.nan
-    slope = rate / (_harmonic(correlated) * distribution.counts.total)
+    slope = rate / (_harmonic(correlated) * max(distribution.counts.total, 1))
 
-    def candidates(cells: Cells) -> NDArray[np.int64]:
+    def candidates(histogram: Histogram) -> NDArray[np.int64]:
         """The cells that may hold voxel k, faintest first."""
-        limit = slope * np.cumsum(cells.voxels[::-1])[::-1]
-        may_pass = _tail(cells.high, middle, spread) < limit
-        must_pass = _tail(cells.low, middle, spread) < limit
+        limit = slope * np.cumsum(histogram.voxels[::-1])[::-1]
+        may_pass = _tail(histogram.high, middle, spread) < limit
+        must_pass = _tail(histogram.low, middle, spread) < limit
         may_pass[-1] = must_pass[-1] = True
         return np.flatnonzero(may_pass[: np.argmax(must_pass) + 1])
 
-    def open_bins(cells: Cells) -> NDArray[np.int64]:
-        found = candidates(cells)
-        return cells.bins(found[cells.low[found] != cells.high[found]])
+    def open_bins(histogram: Histogram) -> NDArray[np.int64]:
+        found = candidates(histogram)
+        return histogram.bins(found[histogram.low[found] != histogram.high[found]])
 
     distribution.resolve(open_bins)
-    return float(distribution.cells.low[candidates(distribution.cells)[0]])
+    if not distribution.counts.total or math.isnan(spread):
+        return math.nan
+    return float(distribution.histogram.low[candidates(distribution.histogram)[0]])
 
 
 def _tail(values: Values, middle: float, spread: float) -> NDArray[np.float64]:

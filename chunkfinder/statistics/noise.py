@@ -5,19 +5,21 @@ first value, and a one-sided `mad` stops once it has as many matches as half the
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from functools import cache, partial
+from functools import partial
 from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from chunkfinder.engine.jit import kernel
+from chunkfinder.statistics.histogram import FineTally, Histogram, bracket_median, central_values
+from chunkfinder.volumes.counts import TALLY_BYTES, Tally
 
 Statistic = Literal["mad", "std", "gauss"]
 FluxRange = Literal["negative", "positive", "full"]
 Floats = NDArray[np.float32]
 Doubles = NDArray[np.float64]
-Counts = NDArray[np.int64]
+BinCounts = NDArray[np.int64]
 
 MAD_TO_STD = 1.482602218505602
 _BINS = 101
@@ -63,7 +65,7 @@ def list_noise(
             total, count = _add_squares(part, total), count + part.size
         return float(np.sqrt(total / count)) if count else np.nan
 
-    def histogram(low: Doubles, high: Doubles, counts: Counts) -> None:
+    def histogram(low: Doubles, high: Doubles, counts: BinCounts) -> None:
         for part in visited("full", length):
             _count_bins(part[None], low, high, counts)
 
@@ -73,7 +75,8 @@ def list_noise(
 
 def list_workspace(piece: int, length: int) -> int:
     """Bytes that `list_noise` or `list_spread` needs beside a part of `piece` values."""
-    return 8 * piece + 4 * length if length <= _HELD else 24 * piece + (2 << 20)
+    matches_and_magnitudes = 8 * piece
+    return matches_and_magnitudes + (4 * length if length <= _HELD else 4 * piece + 2 * TALLY_BYTES)
 
 
 def joint_extremes(pieces: Iterable[Floats]) -> tuple[float, float]:
@@ -107,28 +110,22 @@ def _median_magnitude(parts: Callable[[], Iterable[Floats]], most: int, upper: b
         above = float(held[count // 2])
         return above if upper or count % 2 else (float(held[: count // 2].max()) + above) / 2
 
-    # Magnitudes sort as their bit patterns do: count the high half-words, then the low ones.
-    @cache
-    def running_counts(high: int | None) -> Counts:
-        counts = np.zeros(1 << 16, np.int64)
-        for part in parts():
-            bits = np.abs(part).view(np.uint32)
-            halves = bits >> 16 if high is None else bits[bits >> 16 == high] & 0xFFFF
-            counts += np.bincount(halves, minlength=1 << 16)
-        return counts.cumsum(out=counts)
-
-    def ranked(rank: int) -> float:
-        high = int(np.searchsorted(running_counts(None), rank, "right"))
-        rank -= running_counts(None)[high - 1] if high else 0
-        low = int(np.searchsorted(running_counts(high), rank, "right"))
-        return float(np.uint32(high << 16 | low).view(np.float32))
-
-    count = int(running_counts(None)[-1])
-    return (ranked((count - (not upper)) // 2) + ranked(count // 2)) / 2 if count else np.nan
+    coarse = Tally()
+    for part in parts():
+        coarse.add_voxels(np.abs(part))
+    histogram = Histogram.of(coarse.counts())
+    if not histogram.voxels.size:
+        return np.nan
+    bins = np.unique(bracket_median(histogram).open_bins)
+    fine = FineTally(bins, most)
+    for part in parts():
+        fine.add_voxels(np.abs(part))
+    below, above = central_values(histogram.split(bins, fine.counts())).tolist()
+    return float(above if upper else (below + above) / 2)
 
 
 def _fit_gaussian(
-    histogram: Callable[[Doubles, Doubles, Counts], None],
+    histogram: Callable[[Doubles, Doubles, BinCounts], None],
     lowest: Doubles,
     highest: Doubles,
     flux_range: FluxRange,
@@ -142,7 +139,7 @@ def _fit_gaussian(
     else:
         low, high = np.zeros_like(highest), np.where(highest > 0, highest, np.nan)
 
-    def mean(values: Doubles, weights: Counts | NDArray[np.bool_]) -> Doubles:
+    def mean(values: Doubles, weights: BinCounts | NDArray[np.bool_]) -> Doubles:
         means: Doubles = (values * weights).sum(axis=1) / weights.sum(axis=1)
         return means[:, None]
 
@@ -183,7 +180,7 @@ def _add_squares(values: Floats, total: float) -> float:
 
 
 @kernel
-def _count_bins(rows: Floats, low: Doubles, high: Doubles, bins: Counts) -> None:
+def _count_bins(rows: Floats, low: Doubles, high: Doubles, bins: BinCounts) -> None:
     """Add the values of each row to its histogram from `low` to `high`."""
     for n in range(len(rows)):
         if high[n] > low[n]:

@@ -7,26 +7,40 @@ bins alone. A bracket that spans many bins takes a further pass.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from chunkfinder.cube.counts import BINS, TALLY_BYTES, Counts, Tally, bit_prefixes
-from chunkfinder.cube.volume import Volume, Voxels
-from chunkfinder.engine import records
 from chunkfinder.engine.blocks import Box, Grid, Shape, triple
-from chunkfinder.engine.budget import Budget, Stage
 from chunkfinder.engine.engine import Engine
-from chunkfinder.engine.jit import kernel
+from chunkfinder.engine.plan.budget import Budget, Stage
 from chunkfinder.errors import RunError
-from chunkfinder.statistics.cells import Bins, Bracket, Cells, bracket_deviation, bracket_median
-from chunkfinder.statistics.sieve import MOST_VOXELS, SIEVE_BYTES, Bright, Sieve
+from chunkfinder.statistics.bright_voxels import (
+    BYTES_PER_BRIGHT_VOXEL,
+    BrightVoxelCache,
+    BrightVoxels,
+)
+from chunkfinder.statistics.histogram import (
+    Bins,
+    Bracket,
+    FineTally,
+    Histogram,
+    bracket_deviation,
+    bracket_median,
+)
+from chunkfinder.volumes.counts import BINS, TALLY_BYTES, Counts, Tally, counts_bytes
+from chunkfinder.volumes.volume import Volume, Voxels
 
 MADFM_PER_SIGMA = 0.6744888
+# One task saves at most this many voxels; the search reads a brighter part from the cube.
+MOST_BRIGHT_VOXELS = 1 << 19
+_WORKSPACE_PER_BRIGHT_VOXEL = 64
 _BINS_A_PASS = 24
 _FINE_BYTES = 12 * BINS * _BINS_A_PASS
 # Up to 1.6 million cells, and the workspace for sorting their deviations.
@@ -64,10 +78,6 @@ class Sample(NamedTuple):
         return Sample(volume, box or Box.of(volume.shape), flagged)
 
     @property
-    def key(self) -> str:
-        return records.fingerprint(self.volume.key, self.box, self.flagged)
-
-    @property
     def spans_cube(self) -> bool:
         return self.box == Box.of(self.volume.shape)
 
@@ -86,118 +96,110 @@ class Sample(NamedTuple):
 class Distribution:
     """The histogram of a sample, refined where an answer needs it. Each pass is checkpointed."""
 
-    def __init__(self, sample: Sample, engine: Engine, name: str, held: int = 0) -> None:
-        self._sample, self._engine, self._name, self._held = sample, engine, name, held
-        self.counts = sample.stored_counts() or engine.remember(
-            self._coarse.name, sample.key, self._count, Counts
+    def __init__(self, sample: Sample, engine: Engine, name: str) -> None:
+        self._sample, self._engine, self._name = sample, engine, name
+        counts = sample.stored_counts() or engine.remember(
+            f"{name}: count", partial(_count, sample, f"{name}: count", engine), Counts
         )
-        self.cells = Cells.of(self.counts)
-        self.sieve: Sieve | None = None
+        self.counts = engine.known(counts, planned=Counts(counts.bins[:0], counts.sums[:, :0]))
+        self.histogram = Histogram.of(self.counts)
+        self.bright: BrightVoxelCache | None = None
 
     def brackets(self) -> tuple[Bracket, Bracket]:
-        """Present bounds on the median and the MADFM of a sample that is not empty."""
-        median = bracket_median(self.cells)
-        return median, bracket_deviation(self.cells, median)
+        """Return the present bounds on the median and the MADFM of a sample that is not empty."""
+        median = bracket_median(self.histogram)
+        return median, bracket_deviation(self.histogram, median)
 
-    def summarise(self, *, deviation: bool = True, floor: float | None = None) -> Summary:
-        """With a `floor`, the voxels above it are saved on the way, as `sieve`."""
-        if not self.counts.total:
-            return Summary(0, math.nan, math.nan, math.nan, math.nan)
+    def summarise(self, *, deviation: bool = True, bright_level: float | None = None) -> Summary:
+        """Find the exact statistics. Voxels above `bright_level` are saved on the way."""
 
-        def open_bins(cells: Cells) -> Bins:
+        def open_bins(histogram: Histogram) -> Bins:
             if not deviation:
-                return bracket_median(cells).open_bins
+                return bracket_median(histogram).open_bins
             return np.concatenate([bracket.open_bins for bracket in self.brackets()])
 
-        self.resolve(open_bins, floor)
-        median = bracket_median(self.cells)
-        madfm = bracket_deviation(self.cells, median).low if deviation else math.nan
+        self.resolve(open_bins, bright_level)
+        if not self.counts.total:
+            return Summary(0, math.nan, math.nan, math.nan, math.nan)
+        median = bracket_median(self.histogram)
+        madfm = bracket_deviation(self.histogram, median).low if deviation else math.nan
         return Summary(self.counts.total, *self.counts.moments(), median.low + 0.0, madfm)
 
-    def resolve(self, open_bins: Callable[[Cells], Bins], floor: float | None = None) -> None:
+    def resolve(self, open_bins: Callable[[Histogram], Bins], level: float | None = None) -> None:
         """Split the bins that a question leaves open, until it leaves none."""
-        while (wanted := open_bins(self.cells)).size:
+        for passes in itertools.count():
+            wanted = open_bins(self.histogram) if self.counts.total else np.empty(0, np.int64)
+            if not self._engine.known(bool(wanted.size), planned=passes == 0):
+                return
             first_seen = np.sort(np.unique(wanted, return_index=True)[1])
-            bins = np.sort(wanted[first_seen[:_BINS_A_PASS]])
-            key = records.fingerprint(self._sample.key, bins)
-            count = partial(self._count_within, bins, key, floor)
-            fine, block, saved_floor = self._engine.remember(self._fine.name, key, count)
-            if saved_floor is not None:
-                self.sieve = self._sieve(key, triple(block), saved_floor)
-            self.cells = self.cells.split(bins, fine.astype(np.int64))
-            floor = None
+            self._split(np.sort(wanted[first_seen[:_BINS_A_PASS]]), None if passes else level)
 
-    @cached_property
-    def _coarse(self) -> Stage:
-        return _coarse_stage(self._sample, self._engine.budget, self._name, self._held)
-
-    @cached_property
-    def _fine(self) -> Stage:
-        return _fine_stage(self._sample, self._engine.budget, self._name, self._held)
-
-    def _count(self) -> Counts:
-        tally = Tally()
-        task = partial(_count_coarse, self._sample)
-        add = lambda _, counts: tally.add(counts)  # noqa: E731
-        self._engine.run(self._coarse, task, add, key=self._sample.key, kind=Counts)
-        return tally.counts()
-
-    def _count_within(
-        self, bins: Bins, key: str, floor: float | None
-    ) -> tuple[NDArray[np.integer], Shape, float | None]:
-        block = self._fine.tasks.block
-        sieve = None if floor is None else self._sieve(key, block, floor)
-        fine = np.zeros((len(bins), BINS), np.int64)
-
-        def add(_: int, counts: NDArray[np.integer]) -> None:
-            np.add(fine, counts, out=fine, casting="unsafe")
-
-        self._engine.run(self._fine, partial(_count_fine, self._sample, bins, sieve), add, key=key)
+    def _split(self, bins: Bins, level: float | None) -> None:
+        sample, engine, cache = self._sample, self._engine, None
+        workspace = _FINE_BYTES + bright_workspace(sample.box.size)
+        stage = _stage(sample, engine.budget, f"{self._name}: refine", workspace, _CELL_BYTES)
+        voxels = math.prod(stage.tasks.block)
+        task_bytes = _BINS_A_PASS * BINS * np.min_scalar_type(voxels).itemsize
+        if level is not None:
+            folder = engine.folder("bright voxels", _refine, sample)
+            cache = BrightVoxelCache(folder, Grid(sample.box, stage.tasks.block), level)
+            task_bytes += BYTES_PER_BRIGHT_VOXEL * min(voxels, MOST_BRIGHT_VOXELS)
+            stage = replace(stage, files=len(stage.tasks))
+        stage = replace(stage, scratch_bytes=len(stage.tasks) * task_bytes)
         expected = self.counts.voxels[np.searchsorted(self.counts.bins, bins)]
-        if not np.array_equal(fine.sum(axis=1), expected):
-            raise RunError(
-                "The cube's voxels changed between two passes over them. If nothing is still "
-                f"writing to it, delete {self._engine.scratch.root} and run again."
-            )
-        return _narrowed(fine), block, floor
-
-    def _sieve(self, key: str, block: Shape, floor: float) -> Sieve:
-        folder = self._engine.scratch.folder(self._fine.name, key)
-        return Sieve(folder, Grid(self._sample.box, block), floor)
+        refine = partial(_refine, sample, bins, expected, cache, stage, engine)
+        fine, block, saved_level = engine.remember(stage.name, refine)
+        if cache is not None and saved_level is not None:
+            # An earlier run may have saved them, with other blocks and another level.
+            self.bright = replace(cache, grid=Grid(sample.box, triple(block)), level=saved_level)
+        self.histogram = self.histogram.split(bins, fine)
 
 
 def describe(
-    volume: Volume,
-    engine: Engine,
-    name: str,
-    *,
-    robust: bool = True,
-    deviation: bool = True,
-    held: int = 0,
+    volume: Volume, engine: Engine, name: str, *, robust: bool = True, deviation: bool = True
 ) -> Summary:
     """Summarise all of a Volume. What `robust` or `deviation` leaves out is NaN, and costs less."""
-    distribution = Distribution(Sample.of(volume), engine, name, held)
+    distribution = Distribution(Sample.of(volume), engine, name)
     if robust:
         return distribution.summarise(deviation=deviation)
     return Summary(distribution.counts.total, *distribution.counts.moments(), math.nan, math.nan)
 
 
-def plan_describe(volume: Volume, budget: Budget, name: str, held: int = 0) -> list[Stage]:
-    return plan_distribution(Sample.of(volume), budget, name, held)
+def bright_workspace(voxels: int) -> int:
+    """Return the bytes with which a task saves, or searches, the bright ones of so many voxels."""
+    return _WORKSPACE_PER_BRIGHT_VOXEL * min(voxels, MOST_BRIGHT_VOXELS)
 
 
-def plan_distribution(sample: Sample, budget: Budget, name: str, held: int = 0) -> list[Stage]:
-    fine = _fine_stage(sample, budget, name, held)
-    return [fine] if sample.stored_counts() else [_coarse_stage(sample, budget, name, held), fine]
+def _count(sample: Sample, name: str, engine: Engine) -> Counts:
+    stage, tally = _stage(sample, engine.budget, name, TALLY_BYTES, 0), Tally()
+    journal = len(stage.tasks) * counts_bytes(math.prod(stage.tasks.block))
+    stage, task = replace(stage, scratch_bytes=journal), partial(_count_coarse, sample)
+    engine.run(stage, task, lambda _, counts: tally.add(counts), kind=Counts)
+    return tally.counts()
 
 
-def _coarse_stage(sample: Sample, budget: Budget, name: str, held: int) -> Stage:
-    return _stage(sample, budget, f"{name}: count", TALLY_BYTES, held)
+def _refine(
+    sample: Sample,
+    bins: Bins,
+    expected: NDArray[np.int64],
+    cache: BrightVoxelCache | None,
+    stage: Stage,
+    engine: Engine,
+) -> tuple[NDArray[np.integer], Shape, float | None]:
+    """Return the fine counts in these bins, and the blocks and the level of the cache."""
+    fine = np.zeros((len(bins), BINS), np.int64)
 
+    def add(_: int, counts: NDArray[np.integer]) -> None:
+        np.add(fine, counts, out=fine, casting="unsafe")
 
-def _fine_stage(sample: Sample, budget: Budget, name: str, held: int) -> Stage:
-    workspace = _FINE_BYTES + min(SIEVE_BYTES, 64 * sample.box.size)
-    return _stage(sample, budget, f"{name}: refine", workspace, held + _CELL_BYTES)
+    task = partial(_count_fine, sample, bins, cache)
+    engine.run(stage, task, add, folder=cache.folder if cache else None)
+    if not np.array_equal(fine.sum(axis=1), expected):
+        raise RunError(
+            "The cube's voxels changed between two passes over them. If nothing is still "
+            f"writing to it, delete {engine.scratch.root} and run again."
+        )
+    return _narrowed(fine), stage.tasks.block, cache.level if cache else None
 
 
 def _stage(sample: Sample, budget: Budget, name: str, workspace: int, held: int) -> Stage:
@@ -211,7 +213,7 @@ def _stage(sample: Sample, budget: Budget, name: str, workspace: int, held: int)
         voxels=_BLOCK_VOXELS,
         task_voxels=1 << 25,
         held=held,
-        passes=sample.box.size / math.prod(volume.shape),
+        passes=volume.reads * sample.box.size / math.prod(volume.shape),
     )
 
 
@@ -223,40 +225,22 @@ def _count_coarse(sample: Sample, batch: Grid) -> Counts:
 
 
 def _count_fine(
-    sample: Sample, bins: Bins, sieve: Sieve | None, batch: Grid
+    sample: Sample, bins: Bins, cache: BrightVoxelCache | None, batch: Grid
 ) -> NDArray[np.integer]:
-    rows = np.full(BINS, -1, np.int8)
-    rows[bit_prefixes(bins)] = np.arange(len(bins))
-    fine = np.zeros((len(bins), BINS), np.int32 if batch.box.size < 1 << 31 else np.int64)
-    found: list[Bright] = []
-    room = MOST_VOXELS
+    tally, found, room = FineTally(bins, batch.box.size), [], MOST_BRIGHT_VOXELS
     for box in sample.blocks(batch):
         voxels = sample.read(box)
-        _count_low_bits(voxels.reshape(-1).view(np.uint32), rows, fine)
-        if sieve is not None:
-            if (bright := Bright.above(sieve.floor, voxels, box, room)) is None:
-                sieve = None
-            else:
-                found.append(bright)
-                room -= len(bright.values)
+        tally.add_voxels(voxels)
+        if cache and (bright := BrightVoxels.select(voxels, box, cache.level, room)):
+            found.append(bright)
+            room = max(room - len(bright.values), 0)
+        else:
+            cache = None
         del voxels
-    if sieve is not None:
-        sieve.save(batch.box, Bright.concatenate(found))
-    # The low bits of negative floats run the other way.
-    fine[bins < BINS // 2] = fine[bins < BINS // 2, ::-1]
-    return _narrowed(fine)
+    if cache is not None:
+        cache.save(batch.box, found)
+    return _narrowed(tally.counts())
 
 
 def _narrowed(counts: NDArray[np.integer]) -> NDArray[np.integer]:
-    return counts.astype(np.min_scalar_type(counts.max()))
-
-
-@kernel
-def _count_low_bits(
-    bits: NDArray[np.uint32], rows: NDArray[np.int8], fine: NDArray[np.integer]
-) -> None:
-    for i in range(bits.size):
-        word = np.uint64(bits[i])
-        row = rows[word >> np.uint64(16)]
-        if row >= 0:
-            fine[np.uint64(row), word & np.uint64(0xFFFF)] += 1
+    return counts.astype(np.min_scalar_type(counts.max(initial=0)))

@@ -5,25 +5,32 @@ its share with their places in the sample, so the blocks do not show.
 """
 
 import math
-from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from pathlib import Path
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from chunkfinder.config.settings import NoiseSettings
-from chunkfinder.cube.volume import Volume, Voxels
 from chunkfinder.engine.blocks import Box, Grid, Shape
-from chunkfinder.engine.budget import Budget, Stage
 from chunkfinder.engine.engine import Engine
-from chunkfinder.engine.records import fingerprint
+from chunkfinder.engine.plan.budget import Stage
 from chunkfinder.statistics.noise import joint_extremes, list_noise, list_workspace
+from chunkfinder.volumes.volume import Volume, Voxels
 
 _NAME = "sample the noise"
 _TARGET = 999_983
 
-Visitor = Callable[[Box, Voxels], None]
+
+class Visitor(Protocol):
+    """Other work on the blocks that are read for the sample, which leaves files in a folder."""
+
+    @property
+    def folder(self) -> Path: ...
+
+    def __call__(self, box: Box, voxels: Voxels) -> None: ...
 
 
 class _Share(NamedTuple):
@@ -42,53 +49,51 @@ def sampled_noise(
     stage: Stage | None = None,
     visit: Visitor | None = None,
 ) -> float:
-    """The noise of `volume` about zero, in its own unit; NaN if it has no voxels to go by.
+    """Return the noise of `volume` about zero, in its own unit; NaN if it has no voxels to go by.
 
-    A caller with other work on the same voxels gives its own `stage` and a `visit`, which tasks
-    call with each block they read. No block is read if the noise is known from earlier.
+    A caller with other work on the same voxels gives its own `stage` and a `visit`, whose `key`
+    is empty. No block is read if the noise is known from earlier, whichever stage measured it.
     """
-    key = fingerprint(volume.key, settings)
-    planned = stage or plan_sampled_noise(volume, settings, engine.budget)[0]
-
-    def measure() -> float:
-        size, stride = math.prod(volume.shape), sample_stride(volume.shape)
-        sample = np.empty(size // stride, np.float32)
-        extremes = []
-
-        def take(_: int, share: _Share) -> None:
-            sample[share.places] = share.values
-            extremes.append(share.extremes)
-
-        task = partial(_sample_blocks, volume, settings.statistic == "gauss", visit)
-        engine.run(planned, task, take, key=key, kind=_Share)
-        return list_noise(
-            lambda: [sample],
-            sample.size,
-            settings.statistic,
-            settings.flux_range,
-            holds_first=size % stride == 0,
-            extremes=joint_extremes(extremes),
-        )
-
-    # Kept under one name, whichever stage measured it.
-    noise = engine.remember("noise", key, measure)
-    engine.scratch.free(engine.scratch.folder(planned.name, key))
-    return noise
+    return engine.remember("noise", partial(_measure, volume, settings, stage, visit, engine))
 
 
-def plan_sampled_noise(volume: Volume, settings: NoiseSettings, budget: Budget) -> list[Stage]:
-    """The stage of `sampled_noise`, which is the same for all `settings`."""
+def _measure(
+    volume: Volume,
+    settings: NoiseSettings,
+    stage: Stage | None,
+    visit: Visitor | None,
+    engine: Engine,
+) -> float:
     shape = volume.shape
-    return [
-        budget.stage(
-            _NAME,
-            shape,
-            lambda block: volume.need(block) + sample_need(block, shape),
-            whole=volume.whole,
-            align=volume.align,
-            held=sample_held(shape),
-        )
-    ]
+    stage = stage or engine.budget.stage(
+        _NAME,
+        shape,
+        lambda block: volume.need(block) + sample_need(block, shape),
+        whole=volume.whole,
+        align=volume.align,
+        held=sample_held(shape),
+    )
+    size, stride = math.prod(shape), sample_stride(shape)
+    sample, extremes = np.empty(size // stride, np.float32), []
+
+    def take(_: int, share: _Share) -> None:
+        sample[share.places] = share.values
+        extremes.append(share.extremes)
+
+    places_and_values = 2 * sample.nbytes + 8 * len(stage.grid)
+    stage = replace(stage, scratch_bytes=stage.scratch_bytes + places_and_values)
+    task = partial(_sample_blocks, volume, settings.statistic == "gauss", visit)
+    engine.run(stage, task, take, kind=_Share, folder=visit.folder if visit else None)
+    if not extremes:
+        return math.nan
+    return list_noise(
+        lambda: [sample],
+        sample.size,
+        settings.statistic,
+        settings.flux_range,
+        holds_first=size % stride == 0,
+        extremes=joint_extremes(extremes),
+    )
 
 
 def sample_stride(shape: Shape) -> int:

@@ -9,8 +9,8 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
-from chunkfinder.cube.fits_writer import create_image
 from chunkfinder.engine.blocks import Box
+from chunkfinder.store.fits_writer import create_image
 
 
 def write_weights(cube: Path, path: Path) -> None:

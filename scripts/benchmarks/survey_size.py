@@ -8,35 +8,35 @@ from pathlib import Path
 import numpy as np
 
 from chunkfinder.config.settings import ComputeSettings, MergeSettings, RejectSettings
-from chunkfinder.cube.fits_writer import create_image
-from chunkfinder.cube.simulate import simulated_header
-from chunkfinder.cube.volume import Planned
 from chunkfinder.detect.link import Linker
-from chunkfinder.detect.marks import Levels, Marked, Marks
+from chunkfinder.detect.masks import DetectionMask, Levels, MarkedRuns
 from chunkfinder.detect.merge import Merger
 from chunkfinder.detect.reach import merging_reach, piece_reach
 from chunkfinder.detect.reject import Limits
 from chunkfinder.detect.run_index import RunIndex
 from chunkfinder.detect.scans import clip_runs
-from chunkfinder.detect.search import plan_search, search
+from chunkfinder.detect.search import search, search_stage
 from chunkfinder.engine.blocks import Box
 from chunkfinder.engine.lifetime import open_engine
+from chunkfinder.simulate.cube import simulated_header
+from chunkfinder.simulate.noise import Noise
+from chunkfinder.store.fits_writer import create_image
 
 SHAPE = (3842, 10683, 12254)
 _SPACING = (37, 107, 123)  # shares no factor with the blocks, so that sources straddle them
 _SHEET = 20  # the channel of a source that covers the whole field
 
 
-class Lattice(Marks):
+class Lattice(DetectionMask):
     """A million sources of 3 x 3 x 3 voxels, a faint chain beside each, and one wide sheet."""
 
-    volume = Planned(SHAPE)
+    volume = Noise(SHAPE, 0, 3.0)  # never read
     key = "lattice"
 
     def levels(self, box: Box) -> Levels:
         raise NotImplementedError("only runs are made")
 
-    def scan(self, box: Box, single: bool, most: int) -> Marked:
+    def scan(self, box: Box, single: bool, most: int) -> MarkedRuns:
         def near(axis: int, length: int) -> np.ndarray:
             places = np.arange(box.start[axis], box.stop[axis])
             return places[places % _SPACING[axis] < length]
@@ -51,18 +51,18 @@ class Lattice(Marks):
         parts = [np.stack(np.meshgrid(*grid, indexing="ij"), -1).reshape(-1, 4) for grid in grids]
         runs, _ = clip_runs(np.concatenate(parts).astype(np.int32), box)
         runs = runs[np.lexsort(runs.T[2::-1])]
-        return Marked(runs, (runs[:, 0] == _SHEET) | (runs[:, 2] % _SPACING[2] < 3))
+        return MarkedRuns(runs, (runs[:, 0] == _SHEET) | (runs[:, 2] % _SPACING[2] < 3))
 
 
 def reduce(scratch: Path) -> None:
-    merge, marks = MergeSettings(), Lattice()
+    merge, mask = MergeSettings(), Lattice()
     linker = Linker(SHAPE, merging_reach(merge, SHAPE), piece_reach(merge, SHAPE))
     merger = Merger(linker, Limits(RejectSettings(min_channels=1), SHAPE))
     compute = ComputeSettings.model_validate({"memory": "2 GiB"})
     with open_engine(compute, scratch, "lattice", []) as engine:
-        blocks = len(plan_search(marks, merger, engine.budget, "search").grid)
-        sources = search(marks, merger, engine, "search")
-        RunIndex.save(sources, SHAPE, engine.scratch)
+        blocks = len(search_stage(mask, merger, engine.budget, "search").grid)
+        sources = search(mask, merger, engine, "search")
+        RunIndex.save(sources, SHAPE, engine)
     expected = 1 + np.prod([-(-n // step) for n, step in zip(SHAPE, _SPACING, strict=True)])
     if sources.size != expected:
         sys.exit(f"{sources.size} sources were found, not {expected}")

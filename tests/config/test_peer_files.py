@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from chunkfinder.config import duchamp, sofia
 from chunkfinder.config.load import load_settings, to_settings
+from chunkfinder.config.peers import duchamp, sofia
 from chunkfinder.errors import InputError, collecting_warnings
 
 

@@ -7,7 +7,7 @@ import pytest
 from astropy import units
 
 from chunkfinder.config.load import load_settings, to_settings
-from chunkfinder.config.section import section_types
+from chunkfinder.config.sections.section import section_types
 from chunkfinder.config.settings import Settings
 from chunkfinder.errors import InputError
 

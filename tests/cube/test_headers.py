@@ -15,12 +15,13 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from chunkfinder.config.settings import InputSettings
-from chunkfinder.cube.counts import Tally
-from chunkfinder.cube.fits_writer import create_image, header_text
-from chunkfinder.cube.open import open_cube
+from chunkfinder.cube.header import header_text
 from chunkfinder.cube.padding import warn_of_zero_padding
 from chunkfinder.engine.blocks import Box, Grid
 from chunkfinder.errors import InputError
+from chunkfinder.readers.open import open_cube
+from chunkfinder.store.fits_writer import create_image
+from chunkfinder.volumes.counts import Tally
 
 SHAPE = (6, 8, 10)
 DATA = np.random.default_rng(1).normal(size=SHAPE).astype(np.float32)

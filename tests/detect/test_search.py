@@ -10,14 +10,14 @@ from hypothesis import strategies as st
 from scipy.sparse.csgraph import connected_components
 
 from chunkfinder.config.settings import Settings
-from chunkfinder.cube.volume import ArrayVolume
 from chunkfinder.detect import run_index, search
+from chunkfinder.detect.finders.choose import choose_finder
 from chunkfinder.detect.run_index import RunIndex
-from chunkfinder.detect.sources import detect
+from chunkfinder.detect.sources import find_sources
 from chunkfinder.engine.blocks import Box
 from chunkfinder.errors import InputError
-from chunkfinder.filters.products import Filtered, Prepared
-from chunkfinder.statistics.threshold import Signal, find_threshold
+from chunkfinder.prepare.prepared import Prepared
+from chunkfinder.volumes.volume import ArrayVolume
 
 KEEP_ALL = {"min_pixels": 1, "min_channels": 1, "min_voxels": 1}
 
@@ -28,14 +28,15 @@ def _a_task_for_each_block(monkeypatch):
     monkeypatch.setattr(search, "_TASK_VOXELS", 1)
 
 
-def run(data, config, engine, flagged=None, sieved=True):
+def run(data, config, engine, flagged=None, cached=True):
     config = Settings.model_validate(config)
     volume = ArrayVolume(data.astype(np.float32))
     flagged = np.zeros(len(data), bool) if flagged is None else flagged
-    cube = SimpleNamespace(voxels=volume, flagged=flagged, flux=float)
-    statistics = find_threshold(Signal(volume, volume, None, None), cube, config, engine)
-    statistics = statistics if sieved else replace(statistics, sieve=None)
-    return detect(Prepared(volume, volume), Filtered(volume), statistics, cube, config, engine)
+    cube = SimpleNamespace(flagged=flagged, flux=float)
+    prepared = Prepared(volume, volume)
+    mask = choose_finder(config).find(prepared, cube, engine).mask
+    mask = mask if cached else replace(mask, bright=None)
+    return find_sources(mask, prepared, config.merge, config.reject, engine)
 
 
 def voxels_of(sources):
@@ -136,10 +137,10 @@ rejects = st.fixed_dictionaries(
     growth=st.sampled_from([None, 0.75, 1.25]),
     merge=merges,
     reject=rejects,
-    sieved=st.booleans(),
+    cached=st.booleans(),
 )
 def test_sources_equal_brute_force(
-    make_engine, seed, shape, block, threshold, growth, merge, reject, sieved
+    make_engine, seed, shape, block, threshold, growth, merge, reject, cached
 ):
     rng = np.random.default_rng(seed)
     data = np.where(rng.random(shape) < 0.03, np.nan, rng.normal(size=shape)).astype(np.float32)
@@ -147,7 +148,7 @@ def test_sources_equal_brute_force(
     config = {"threshold": {"flux": threshold}, "merge": merge, "reject": reject}
     if growth is not None:
         config["grow"] = {"flux": growth}
-    found = run(data, config, make_engine(block), flagged, sieved)
+    found = run(data, config, make_engine(block), flagged, cached)
     data[flagged] = np.nan
     assert voxels_of(found) == brute_force(data, threshold, growth, merge, reject)
 
@@ -159,7 +160,7 @@ def test_voxels_join_across_the_corner_of_eight_blocks(make_engine, block, flip)
     data[1, 1, 1] = data[2, 2, 2] = 1
     config = {"threshold": {"flux": 0.5}, "merge": {"channels": 1}, "reject": KEEP_ALL}
     assert run(
-        np.flip(data, flip), config, make_engine(block), sieved=False
+        np.flip(data, flip), config, make_engine(block), cached=False
     ).voxel_counts().tolist() == [2]
 
 
@@ -176,7 +177,7 @@ def test_a_faint_filament_grows_through_many_blocks_from_one_seed(make_engine):
         "merge": {"channels": 1},
         "reject": KEEP_ALL,
     }
-    assert voxels_of(run(data, config, make_engine((2, 3, 2)), sieved=False)) == [
+    assert voxels_of(run(data, config, make_engine((2, 3, 2)), cached=False)) == [
         list(map(tuple, filament))
     ]
 
@@ -184,15 +185,15 @@ def test_a_faint_filament_grows_through_many_blocks_from_one_seed(make_engine):
 def test_the_sieve_and_crowded_blocks_change_no_run(make_engine, monkeypatch, tmp_path):
     data = np.random.default_rng(0).normal(size=(20, 30, 40))
     config = {"threshold": {"snr": 2.5}, "grow": {"snr": 1.8}, "merge": {"channels": 1}}
-    sieved = run(data, config, make_engine((9, 16, 40)))
+    cached = run(data, config, make_engine((9, 16, 40)))
     # A higher growth level saves too few voxels for this search, which so reads the cube.
     run(data, {**config, "grow": {"snr": 2.4}}, make_engine((9, 16, 40), scratch=tmp_path))
     monkeypatch.setattr(search, "_FEWEST_RUNS", 1)
     monkeypatch.setattr(search, "_VOXELS_PER_RUN", 300)
     halved = run(data, config, make_engine((9, 16, 40), scratch=tmp_path))
-    assert sieved.size > 5
-    np.testing.assert_array_equal(sieved.runs, halved.runs)
-    np.testing.assert_array_equal(sieved.offsets, halved.offsets)
+    assert cached.size > 5
+    np.testing.assert_array_equal(cached.runs, halved.runs)
+    np.testing.assert_array_equal(cached.offsets, halved.offsets)
 
 
 def test_reliability_searches_both_signs(make_engine):
@@ -229,7 +230,7 @@ def test_the_index_gives_back_the_runs_of_any_box(make_engine, monkeypatch, seed
     for label, voxels in enumerate(voxels_of(sources), 1):
         expected[tuple(np.transpose(voxels))] = label
     box = Box(start, (6, start[1] + rows, 8))
-    index = RunIndex.save(sources, data.shape, engine.scratch)
+    index = RunIndex.save(sources, data.shape, engine)
     np.testing.assert_array_equal(index.paint(box), expected[box.slices])
     runs, labels = index.read(box)
     listed = np.column_stack([labels, runs]).tolist()

@@ -15,8 +15,9 @@ from distributed import Client, LocalCluster
 from faults import tasks
 
 from chunkfinder.config.settings import ComputeSettings
-from chunkfinder.engine import records, worker
+from chunkfinder.engine.checkpoint import records
 from chunkfinder.engine.lifetime import open_engine
+from chunkfinder.engine.schedulers import worker
 from chunkfinder.errors import InputError, RunError
 
 
@@ -49,7 +50,7 @@ def started(tmp_path):
 
 def run(engine, task, items, **changes):
     stage = replace(engine.budget.stage("test", (1, 1, 1), lambda _: 1), **changes)
-    return engine.map(stage, task, items=items)
+    return engine.map(stage, task, items=items, checkpoint=False)
 
 
 def listening(process):
@@ -117,7 +118,7 @@ def test_workers_of_another_version_are_refused(started, client, monkeypatch):
 
 def test_workers_that_cannot_see_the_files_are_refused(started, client, monkeypatch):
     monkeypatch.setattr(worker, "lock_owner", lambda _: "")
-    monkeypatch.setattr("chunkfinder.engine.cluster._SETTLE_SECONDS", 0)
+    monkeypatch.setattr("chunkfinder.engine.schedulers.cluster._SETTLE_SECONDS", 0)
     with pytest.raises(RunError, match=r"cannot see .*scratch"), started(client):
         pass
 

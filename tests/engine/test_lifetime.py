@@ -13,9 +13,11 @@ import pytest
 from faults import tasks
 
 from chunkfinder.config.settings import ComputeSettings
-from chunkfinder.engine import lock, records
-from chunkfinder.engine.budget import MIB
-from chunkfinder.engine.lifetime import Terminated, check_disk, open_engine
+from chunkfinder.engine.checkpoint import lock, records
+from chunkfinder.engine.lifetime import Terminated, open_engine
+from chunkfinder.engine.plan.budget import MIB
+from chunkfinder.engine.plan.disk import check_disk
+from chunkfinder.engine.plan.recorder import Plan
 from chunkfinder.errors import InputError, RunError
 
 
@@ -97,7 +99,7 @@ def test_what_a_kill_left_half_written_or_half_deleted_is_swept(started, tmp_pat
 
 def test_work_in_a_later_format_is_refused_and_left(started, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("chunkfinder.engine.scratch._FORMAT", 2)
+        patch.setattr("chunkfinder.engine.checkpoint.scratch._FORMAT", 2)
         with started() as engine:
             folder = engine.scratch.folder("test", "k")
     with pytest.raises(InputError, match="later release"), started() as engine:
@@ -112,17 +114,33 @@ def test_a_full_disk_is_a_clear_error(started, code):
         engine.map(stage_of(engine), task)
 
 
+class Opaque:
+    """Work whose key does not follow from its function."""
+
+    key = "k"
+
+    def __init__(self, function):
+        self.function = function
+
+    def __call__(self, *_):
+        self.function()
+
+
 @pytest.mark.parametrize("stored_by", ["remember", "run"])
 def test_damage_found_mid_run_is_remade_by_the_next(started, stored_by):
     def attempt(spoil):
         with started() as engine:
-            path = engine.scratch.folder("test", "k") / "data"
-            write = partial(records.save, path, np.arange(9))
+
+            def write():
+                records.save(engine.folder("test", work) / "data", np.arange(9))
+
+            work = Opaque(write)
+            path = engine.folder("test", work) / "data"
             if stored_by == "remember":
-                engine.remember("test", "k", write)
+                engine.remember("test", work)
             else:
                 engine.map(
-                    stage_of(engine), lambda _: write(), key="k", valid=lambda *_: path.exists()
+                    stage_of(engine), work, valid=lambda *_: path.exists(), folder=path.parent
                 )
             if spoil:
                 path.write_bytes(path.read_bytes()[:-1] + b"x")
@@ -137,7 +155,7 @@ def test_damage_found_mid_run_is_remade_by_the_next(started, stored_by):
 def test_a_journal_cut_short_loses_only_its_tail(started, tmp_path, cut):
     for attempt in range(3):
         with started() as engine:
-            found = engine.map(stage_of(engine), tasks.square, items=range(10), key="k")
+            found = engine.map(stage_of(engine), tasks.square, items=range(10))
         assert found == [n * n for n in range(10)]
         assert engine.timings[0].reused in ([0], [8, 9], [10])[attempt]
         if attempt == 0:
@@ -165,13 +183,13 @@ def test_a_signal_stops_a_task_part_way(started, tmp_path, number, raised):
 def test_a_stage_reports_its_peak_and_gives_its_memory_back(started):
     def task(_):
         blocks = [np.ones(8 * MIB, np.uint8) for _ in range(16)]
-        tasks.wait_until(lambda: engine.peak_bytes > before + 100 * MIB)
+        tasks.wait_until(lambda: engine.monitor.peak() > before + 100 * MIB)
         return len(blocks)
 
     with started() as engine:
         engine.map(stage_of(engine), tasks.square, items=[1])
         before = psutil.Process().memory_info().rss
-        engine.map(stage_of(engine), task, items=range(4))
+        engine.map(stage_of(engine), task, items=range(4), checkpoint=False)
         assert engine.timings[1].peak_bytes > before + 100 * MIB
         assert psutil.Process().memory_info().rss < before + 32 * MIB
 
@@ -184,8 +202,8 @@ def test_the_disk_check_allows_for_earlier_work(started, tmp_path, monkeypatch):
         stage = replace(stage_of(engine), scratch_bytes=900, output_bytes=200)
         (tmp_path / "scratch" / "theirs").write_bytes(bytes(500))
         with pytest.raises(InputError, match=r"1\.074 KiB.*1000 B is free"):
-            check([stage])
+            check(Plan([stage], engine.budget, 900, 0))
         (engine.scratch.folder("store", "a") / "shard").write_bytes(bytes(500))
-        check([stage])
+        check(Plan([stage], engine.budget, 900, 0))
         with pytest.raises(InputError, match="files"):
-            check([replace(stage, files=60)])
+            check(Plan([stage], engine.budget, 900, 60))

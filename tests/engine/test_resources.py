@@ -3,9 +3,9 @@ import os
 import pytest
 
 from chunkfinder.config.settings import ComputeSettings
-from chunkfinder.engine import resources
-from chunkfinder.engine.budget import MIB
 from chunkfinder.engine.lifetime import plan_budget
+from chunkfinder.engine.plan import resources
+from chunkfinder.engine.plan.budget import MIB
 
 
 @pytest.fixture(autouse=True)

@@ -12,14 +12,15 @@ from scipy.stats import chi2
 from chunkfinder import find, pipeline
 from chunkfinder.cli.main import main
 from chunkfinder.config.load import to_settings
-from chunkfinder.cube.simulate_galaxies import Galaxies, Injected
-from chunkfinder.cube.simulate_noise import Noise
 from chunkfinder.engine.blocks import Box
+from chunkfinder.engine.plan.recorder import Recorder
 from chunkfinder.errors import InputError
 from chunkfinder.evaluation import evaluate as evaluating
 from chunkfinder.evaluation.options import Trials
 from chunkfinder.evaluation.placing import Placer
 from chunkfinder.evaluation.scoring import score
+from chunkfinder.simulate.galaxies import Galaxies, Injected
+from chunkfinder.simulate.noise import Noise
 
 SHAPE = (64, 48, 48)
 SMALL = {"shape": SHAPE, "width": 4, "size": 0, "sources": 8, "realisations": 2}
@@ -157,11 +158,13 @@ def test_finished_realisations_are_kept(monkeypatch):
     whole = evaluate(given | {"output": {"directory": "whole"}})
     searches, search = [], pipeline.search
 
-    def stopping_once(*arguments):
+    def stopping_once(cube, settings, engine):
+        if isinstance(engine, Recorder):
+            return search(cube, settings, engine)
         searches.append(None)
         if len(searches) == 4:  # after both signs of the cube, and one realisation
             raise KeyboardInterrupt
-        return search(*arguments)
+        return search(cube, settings, engine)
 
     monkeypatch.setattr(pipeline, "search", stopping_once)
     with pytest.raises(KeyboardInterrupt):

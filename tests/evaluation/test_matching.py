@@ -4,12 +4,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import binomtest, norm
 
-from chunkfinder.cube.simulate_galaxies import Galaxies, Injected, scatter_galaxies
-from chunkfinder.cube.volume import ArrayVolume
 from chunkfinder.engine.blocks import Box
 from chunkfinder.evaluation import matching
 from chunkfinder.evaluation.matching import footprints, overlaps
 from chunkfinder.evaluation.tables import share_with_interval
+from chunkfinder.simulate.galaxies import Galaxies, Injected, scatter_galaxies
+from chunkfinder.volumes.volume import ArrayVolume
 
 SHAPE = (14, 12, 13)
 WHOLE = Box.of(SHAPE)

@@ -72,7 +72,8 @@ def kill_self():
 
 def kill_in_each_stage(cube, directory):
     """Forks, so that the imports and the kernels are paid for once."""
-    for stage, _ in enumerate(search(cube, directory / "whole").timings):
+    timings = search(cube, directory / "whole").timings
+    for stage in range(sum(timing.tasks > 0 for timing in timings)):
         if (child := os.fork()) == 0:
             try:
                 search(cube, directory / str(stage), Interrupting(stage, kill_self))

@@ -47,7 +47,7 @@ def endless(folder, item):
 
 
 def drive_endless(scheduler, folder):
-    from chunkfinder.config.compute_settings import ComputeSettings
+    from chunkfinder.config.sections.compute import ComputeSettings
     from chunkfinder.engine.lifetime import open_engine
 
     compute = ComputeSettings(scheduler=scheduler, workers=1, memory="4 GiB")

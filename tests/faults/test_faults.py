@@ -31,7 +31,7 @@ def whole(tmp_path_factory):
     root = tmp_path_factory.mktemp("whole")
     cube, directory = root / "cube.fits", root / "results"
     write_cube(cube)
-    timings = search(cube, directory).timings
+    timings = [timing for timing in search(cube, directory).timings if timing.tasks]
     assert len(results(directory)[1]) == 1 + 4
     return SimpleNamespace(
         cube=cube, directory=directory, timings=timings, results=results(directory)

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from chunkfinder.config.search_settings import GaussianSettings
+from chunkfinder.config.sections.search import GaussianSettings
 from chunkfinder.errors import InputError
 from chunkfinder.filters.smoothing import gaussian, hanning
 

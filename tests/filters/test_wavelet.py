@@ -5,7 +5,8 @@ from filter_reference import noisy_cube, same_bits, volume_of, voxels_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from chunkfinder.config.search_settings import WaveletSettings
+from chunkfinder.config.sections.search import WaveletSettings
+from chunkfinder.engine.checkpoint.keys import key_of
 from chunkfinder.engine.engine import Engine
 from chunkfinder.errors import InputError
 from chunkfinder.filters import atrous, wavelet
@@ -70,7 +71,7 @@ def test_with_nothing_cut_the_planes_sum_to_the_input(kernel, dimensions):
     data = noisy_cube(shape)
     cuts = (-np.inf,) * atrous.count_scales(kernel, shape[-dimensions:])
     items = data[None].copy()
-    atrous.reconstruct(items, atrous.Recipe(atrous.TAPS[kernel], cuts, True, 0.005, 1))
+    atrous.reconstruct(items, atrous.WaveletParameters(atrous.TAPS[kernel], cuts, True, 0.005, 1))
     np.testing.assert_allclose(items[0], data, atol=2e-6)
 
 
@@ -141,10 +142,10 @@ def test_steps_resume_within_four_cubes(run, make_engine, through_scratch, monke
     through_scratch()
     finished, most, run_stage = [], [], Engine.run
 
-    def die_after_each_stage(engine, stage, *arguments, key, **options):
-        run_stage(engine, stage, *arguments, key=key, **options)
+    def die_after_each_stage(engine, stage, task, *arguments, **options):
+        run_stage(engine, stage, task, *arguments, **options)
         most.append(len(stores(engine)))
-        if key not in finished:
+        if (key := key_of(task)) not in finished:
             finished.append(key)
             raise Killed
 

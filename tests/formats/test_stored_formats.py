@@ -35,8 +35,7 @@ def test_a_sample_opens(sample, tmp_path):
     assert [source.slices for source in saved.sources] == [SOURCE]
 
     data, record = search(tmp_path)
-    redone = {stage["name"] for stage in record["stages"] if stage["reused"] < stage["tasks"]}
-    assert redone <= {"statistics: count"}  # unpacking gave the shards new times
+    assert "convert" not in [stage["name"] for stage in record["stages"]]
     assert record["statistics"]["median"] == saved.statistics.median == np.median(data)
 
     (store,) = tmp_path.glob("*/convert-*/voxels.zarr")

@@ -10,9 +10,9 @@ from measuring import MIDDLE, NO_WCS, SPREAD, catalogue
 
 import chunkfinder
 from chunkfinder.config.settings import InputSettings
-from chunkfinder.cube.open import open_cube
 from chunkfinder.measure.columns import STANDARD
 from chunkfinder.measure.flags import Flag
+from chunkfinder.readers.open import open_cube
 
 SHAPE = (21, 16, 18)
 

@@ -4,7 +4,7 @@ from scipy.spatial.distance import cdist
 
 from chunkfinder.config.settings import ReliabilitySettings
 from chunkfinder.errors import InputError
-from chunkfinder.measure import density, reliability
+from chunkfinder.measure.screening import density, reliability
 
 
 def kernel_sums(at, points, covariance):

@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 from measuring import MIDDLE, NO_WCS, SPREAD, catalogue, cube_of
 from scipy import ndimage, stats
 
-from chunkfinder.cube.volume import ArrayVolume
 from chunkfinder.engine.blocks import Box
-from chunkfinder.measure import patch
+from chunkfinder.measure import cutouts
 from chunkfinder.measure.columns import STANDARD, SURVEY
 from chunkfinder.measure.flags import Flag
+from chunkfinder.volumes.volume import ArrayVolume
 
 SURVEY_IN_PIXELS = {
     "measure": {"survey_columns": True, "physical": False, "sort": "-snr_peak"},
@@ -37,7 +37,7 @@ def field(seed, shape=(24, 15, 19)):
 
 def skip_the_noise_sample(monkeypatch):
     """It is slow in tiny blocks, has its own need of memory, and is tested on its own."""
-    for module in ("screen", "catalogue"):
+    for module in ("screening.screen", "catalogue"):
         monkeypatch.setattr(f"chunkfinder.measure.{module}.sampled_noise", lambda *_: 1.0)
 
 
@@ -60,7 +60,8 @@ def expected_flags(data, mask):
 
 @pytest.mark.parametrize(("seed", "tile"), [(1, 256), (2, 256), (3, 7)])
 def test_columns_follow_their_definitions(make_engine, monkeypatch, seed, tile):
-    monkeypatch.setattr(patch, "TILE", tile)
+    monkeypatch.setattr(cutouts, "TILE", tile)
+    monkeypatch.setattr("chunkfinder.measure.reducer.TILE", tile)
     data, labels = field(seed)
     result, _ = catalogue(make_engine((5, 8, 9)), data, labels, NO_WCS, **SURVEY_IN_PIXELS)
     assert list(result.columns) == [column.name for column in STANDARD + SURVEY]
@@ -97,7 +98,8 @@ def test_columns_follow_their_definitions(make_engine, monkeypatch, seed, tile):
 @settings(max_examples=6)
 @given(st.tuples(*[st.integers(1, 20)] * 3), st.integers(1, 2), st.sampled_from([10, 256]))
 def test_blocks_change_no_bit(make_engine, monkeypatch, block, workers, tile):
-    monkeypatch.setattr(patch, "TILE", tile)
+    monkeypatch.setattr(cutouts, "TILE", tile)
+    monkeypatch.setattr("chunkfinder.measure.reducer.TILE", tile)
     data, labels = field(4, (12, 13, 14))
     options = {"cube": cube_of(data), **SURVEY_IN_PIXELS}
     skip_the_noise_sample(monkeypatch)
@@ -142,8 +144,9 @@ def test_a_walk_reads_on_to_distant_line_edges(make_engine):
 
 
 def test_a_source_whose_map_exceeds_the_memory_is_measured_within_it(make_engine, monkeypatch):
-    monkeypatch.setattr(patch, "TILE", 128)
-    monkeypatch.setattr("chunkfinder.measure.gather.READ_BYTES", 1 << 16)
+    monkeypatch.setattr(cutouts, "TILE", 128)
+    monkeypatch.setattr("chunkfinder.measure.reducer.TILE", 128)
+    monkeypatch.setattr("chunkfinder.measure.reducer.READ_BYTES", 1 << 16)
     skip_the_noise_sample(monkeypatch)
     data = np.random.default_rng(0).normal(1, 1, (1, 768, 768)).astype(np.float32)
     labels = np.ones(data.shape, np.int8)

@@ -1,16 +1,19 @@
+from functools import partial
+
 import numpy as np
 import pytest
-from cubes import BEAM_AREA
+from cubes import BEAM_AREA, Unread
 from measure_reference import K
 from measuring import NO_WCS, catalogue, cube_of, sources_of
 from scipy import ndimage, stats
 from scipy.spatial.distance import cdist
 
 from chunkfinder.config.settings import Settings
-from chunkfinder.cube.volume import Planned
+from chunkfinder.detect.scans import Sources
+from chunkfinder.engine.plan.recorder import record
 from chunkfinder.errors import InputError
-from chunkfinder.filters.products import Prepared
-from chunkfinder.measure.screen import plan_screen, screen
+from chunkfinder.measure.screening.screen import Screening, screen
+from chunkfinder.prepare.prepared import Prepared
 
 CLIPPED = {"filter": {"method": "smooth_and_clip"}}
 
@@ -34,10 +37,11 @@ def field():
 
 def test_a_one_sided_search_reads_nothing(make_engine, field):
     data, labels, *_ = field
-    sources, prepared = sources_of(labels), Prepared(Planned(data.shape), Planned(data.shape))
+    sources, prepared = sources_of(labels), Prepared(Unread(data.shape), Unread(data.shape))
     engine, cube = make_engine(), cube_of(data)
-    assert screen(sources, prepared, cube, Settings(), engine).sources is sources
-    assert plan_screen(prepared, cube, Settings(), engine.budget) == []
+    flow = partial(screen, sources, prepared, False, cube, Screening.of(Settings()))
+    assert flow(engine).sources is sources
+    assert record(flow, engine.budget).stages == []
 
 
 @pytest.mark.parametrize("negative", [True, False])
@@ -111,9 +115,10 @@ def test_what_screening_cannot_do_is_refused(make_engine, field, tmp_path):
 
     (positions := tmp_path / "continuum.txt").write_text("150 -30\n")
     settings = Settings.model_validate({"reliability": {"positions": positions}})
-    prepared = Prepared(Planned(data.shape), Planned(data.shape))
+    prepared = Prepared(Unread(data.shape), Unread(data.shape))
+    given = Sources.empty(), prepared, True, cube_of(data, NO_WCS), Screening.of(settings)
     with pytest.raises(InputError, match="no celestial WCS"):
-        plan_screen(prepared, cube_of(data, NO_WCS), settings, make_engine().budget)
+        record(partial(screen, *given), make_engine().budget)
 
 
 def test_survey_columns_drop_nothing_from_a_one_sided_search(make_engine, field):

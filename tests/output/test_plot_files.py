@@ -1,6 +1,7 @@
 """The figures: which files appear, and that what is drawn is the source's own."""
 
 import re
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from scenes import find, galaxies, with_output
 from chunkfinder.errors import collecting_warnings
 from chunkfinder.output.plots import files
 from chunkfinder.output.plots.source import SourceFigure
+from chunkfinder.output.product import from_views
 from chunkfinder.output.views.gather import gather_views
 
 
@@ -25,7 +27,7 @@ def pages(path):
 
 def test_plots_are_of_the_brightest_sources(search, tmp_path):
     findings, engine = search
-    files.write_plots(with_output(findings, max_plots=1), tmp_path, engine)
+    from_views(files.write_plots)(with_output(findings, max_plots=1), tmp_path, engine)
     best = findings.measured.columns["flux_integrated"].argmax() + 1
     names = sorted(path.name for path in tmp_path.iterdir())
     assert names == ["detections.png", "moment0.png", f"source_{best}.png"]
@@ -46,7 +48,8 @@ def test_a_reused_figure_keeps_nothing_of_the_last_source(search):
 def test_duchamp_gets_a_page_for_each_source(search, tmp_path):
     findings = with_output(search[0], max_plots=2, duchamp={"spectral_method": "sum"})
     with collecting_warnings() as warnings:
-        files.write_source_pages(findings, tmp_path / "Spectra.pdf", search[1], individual=True)
+        write = from_views(partial(files.write_source_pages, individual=True))
+        write(findings, tmp_path / "Spectra.pdf", search[1])
     assert sorted(map(pages, tmp_path.glob("Spectra*.pdf"))) == [1, 1, 2]
     assert "2 of 4" in warnings[0]
 
@@ -54,7 +57,9 @@ def test_duchamp_gets_a_page_for_each_source(search, tmp_path):
 def test_an_image_without_sources_or_sky(tmp_path):
     cards = {"CTYPE1": "X", "CTYPE2": "Y"}
     findings, engine = find(tmp_path / "image.fits", galaxies()[0], cards, threshold={"snr": 9})
-    files.write_source_pages(findings, tmp_path / "Spectra.pdf", engine)
-    files.write_map(findings, tmp_path / "Map.pdf", "moment", engine)
+    from_views(files.write_source_pages)(findings, tmp_path / "Spectra.pdf", engine)
+    from_views(partial(files.write_field_plot, kind="moment"))(
+        findings, tmp_path / "Map.pdf", engine
+    )
     files.write_reliability_plot(findings, tmp_path / "rel.pdf")
     assert list(map(pages, tmp_path.glob("*.pdf"))) == [1, 1, 1]

@@ -19,12 +19,12 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from chunkfinder.config.load import load_settings, to_settings
-from chunkfinder.cube.fits_writer import ImageFile
 from chunkfinder.errors import InputError
 from chunkfinder.output.images import cubelets, mask, tiled
-from chunkfinder.output.products import plan_products, write_products
+from chunkfinder.output.products import write_products
 from chunkfinder.output.saved import load_result
 from chunkfinder.pipeline import run
+from chunkfinder.store.fits_writer import ImageFile
 
 NAME = "=a'b\"<i>&{}.fits"
 IMAGES = ["mask", "moments", "cubelets", "filtered", "residual", "raw_mask"]
@@ -53,9 +53,7 @@ def search(path, products, **sections):
 def rewrite(findings, engine, directory, **output):
     changed = findings.settings.output.model_copy(update={"directory": directory, **output})
     given = findings.settings.model_copy(update={"output": changed})
-    index = findings.measured.index.save(
-        findings.measured.sources, findings.cube.shape, engine.scratch
-    )
+    index = findings.measured.index.save(findings.measured.sources, findings.cube.shape, engine)
     measured = dataclasses.replace(findings.measured, index=index)
     return write_products(dataclasses.replace(findings, settings=given, measured=measured), engine)
 
@@ -351,12 +349,7 @@ def test_planned_memory_covers_the_peak(dense, make_engine, tmp_path, product):
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    volumes = dense.prepared, dense.filtered, dense.cube
-    output = dense.settings.output.model_copy(update={"products": (product,)})
-    (stage,) = plan_products(
-        *volumes, dense.settings.model_copy(update={"output": output}), engine.budget
-    )
-    assert 1 << 20 < peak <= stage.peak
+    assert 1 << 20 < peak <= engine.timings[-1].projected_bytes
 
 
 @pytest.fixture(scope="module")

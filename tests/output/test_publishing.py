@@ -15,6 +15,12 @@ class Killed(BaseException):
     pass
 
 
+def stage(publisher, target, key, write):
+    if not publisher.resume(target, key):
+        write(publisher.staged(target, key))
+        publisher.complete(target, key)
+
+
 def publisher_of(directory, names, name="results", inputs=(), peer=False):
     """`names` are file names, or kinds and file names. A name with no suffix is a folder."""
     kinds = names if isinstance(names, dict) else dict(zip(names, names, strict=True))
@@ -35,7 +41,7 @@ def publish(directory, names, key, count=2, overwrite=True, **options):
     if publisher.finish_swap() != key:
         publisher.clear_other_work(key)
         for target in publisher.targets:
-            publisher.stage(target, key, write)
+            stage(publisher, target, key, write)
         publisher.swap(key)
     return written
 
@@ -98,7 +104,7 @@ def test_a_kill_at_any_step_is_repaired(tmp_path, monkeypatch, next_key):
 def test_finished_products_are_not_written_again_unless_damaged(tmp_path):
     publisher = publisher_of(tmp_path, ["a.csv", "b.csv", "run.json"])
     for target in publisher.targets[:2]:
-        publisher.stage(target, "key", lambda path: path.write_text("key"))
+        stage(publisher, target, "key", lambda path: path.write_text("key"))
     next((tmp_path / HIDDEN).rglob("b.csv/b.csv")).write_text("k")
     assert publish(tmp_path, ["a.csv", "b.csv", "run.json"], "key") == ["b.csv", "run.json"]
 

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from chunkfinder.cube.coordinates import Coordinates
-from chunkfinder.output.tables import cells, table
+from chunkfinder.output.tables import characters, table
 from chunkfinder.output.tables.delimited import write_csv, write_ecsv
 from chunkfinder.output.tables.fits_table import write_fits_table
 from chunkfinder.output.tables.table import Dialect, Field, Table, write_aligned
@@ -22,7 +22,9 @@ AWKWARD = ["=1+1", '<b a="1">&amp;', 'it\'s, "so"', "ω Cen", "# no comment", "@
 
 
 def words(column):
-    return cells.join([column, cells.literal("\n", column.shape[1])]).decode().splitlines()
+    return (
+        characters.join([column, characters.literal("\n", column.shape[1])]).decode().splitlines()
+    )
 
 
 def awkward_table():
@@ -36,7 +38,7 @@ def awkward_table():
 
 @given(st.lists(st.floats(min_value=-1e308, max_value=1e308), min_size=1))
 def test_floats_keep_fifteen_digits(values):
-    back = np.array(words(cells.general(np.array(values))), float)
+    back = np.array(words(characters.general(np.array(values))), float)
     np.testing.assert_allclose(back, values, rtol=6e-15, atol=0)
 
 
@@ -45,18 +47,18 @@ def test_short_decimals_are_written_as_python_writes_them():
     digits, powers = rng.integers(-(10**9), 10**9, 5000), rng.integers(0, 5, 5000)
     values = np.array([float(f"{d}e-{p}") for d, p in zip(digits, powers, strict=True)])
     values = np.append(values, [0, 1, 0.1, 0.0001, 100, 0.999999999999999, np.nan, -np.inf])
-    assert words(cells.general(values)) == [repr(value) for value in values.tolist()]
+    assert words(characters.general(values)) == [repr(value) for value in values.tolist()]
 
 
 @given(st.lists(st.floats(width=32, allow_nan=False), min_size=1))
 def test_single_precision_comes_back_unchanged(values):
     values = np.array(values, np.float32)
-    np.testing.assert_array_equal(np.array(words(cells.general(values)), np.float32), values)
+    np.testing.assert_array_equal(np.array(words(characters.general(values)), np.float32), values)
 
 
 @given(st.lists(st.integers(-(2**63), 2**63 - 1), min_size=1))
 def test_integers(values):
-    assert words(cells.integers(np.array(values))) == [str(value) for value in values]
+    assert words(characters.integers(np.array(values))) == [str(value) for value in values]
 
 
 @pytest.mark.parametrize("decimals", [0, 1, 3, 6, 11])
@@ -64,7 +66,7 @@ def test_fixed_decimals_match_printf(decimals):
     rng = np.random.default_rng(decimals)
     values = rng.normal(size=3000) * 10.0 ** rng.integers(-6, 12, 3000)
     values = np.append(values, [0, 0.9999999999999, -9.99999999999999, np.nan])
-    assert words(cells.fixed(values, decimals)) == [f"{v:.{decimals}f}" for v in values]
+    assert words(characters.fixed(values, decimals)) == [f"{v:.{decimals}f}" for v in values]
 
 
 def test_ecsv_is_read_back_across_slices(tmp_path, monkeypatch):

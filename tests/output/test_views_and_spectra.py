@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from scenes import find, galaxies, mask_of, with_output
 from scipy import ndimage, stats
 
-from chunkfinder.cube.volume import ArrayVolume
 from chunkfinder.engine.blocks import Box
 from chunkfinder.output import spectra
 from chunkfinder.output.views import field, gather, noise, portraits
+from chunkfinder.volumes.volume import ArrayVolume
 
 DATA = galaxies()[2:, 1:, 2:].astype(np.float64)
 REGION = "[3:38,2:30,3:24]"
@@ -62,7 +62,7 @@ def test_views_equal_sums_over_the_whole_cube(findings, make_engine, monkeypatch
     fluxes = ndimage.sum_labels(DATA, mask, [portrait.row + 1 for portrait in views.portraits])
     assert len(fluxes) == mask.max() == 4
     assert (np.diff(fluxes) < 0).all()
-    smoothed = findings.filtered.volume.read(Box.of(DATA.shape))
+    smoothed = findings.detection.filtered.read(Box.of(DATA.shape))
     for portrait in views.portraits:
         pixel, integrated = spectra_of(findings, portrait.row)
         np.testing.assert_array_equal(portrait.peak, DATA[pixel])
@@ -133,11 +133,12 @@ def test_noise_by_channel_is_the_madfm_of_the_stated_sample(make_engine, monkeyp
 
 
 def test_histogram_counts_the_voxels(findings):
-    found = noise.histogram(findings.statistics)
-    values = findings.filtered.volume.read(Box.of(DATA.shape))
+    found = noise.histogram(findings.statistics, findings.detection.counts)
+    values = findings.detection.filtered.read(Box.of(DATA.shape))
     expected = np.histogram(values[np.isfinite(values)], found.edges)[0]
     np.testing.assert_allclose(found.counts.cumsum(), expected.cumsum(), atol=15)
-    assert noise.histogram(dataclasses.replace(findings.statistics, spread=0.0)) is None
+    flat = dataclasses.replace(findings.statistics, spread=0.0)
+    assert noise.histogram(flat, findings.detection.counts) is None
 
 
 @settings(max_examples=5)

@@ -6,10 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import erfc
 
-from chunkfinder.cube.volume import ArrayVolume
 from chunkfinder.engine.blocks import Box
 from chunkfinder.statistics.fdr import fdr_threshold
 from chunkfinder.statistics.quantiles import Distribution, Sample, describe
+from chunkfinder.volumes.volume import ArrayVolume
 
 DRAWS = {
     "normal": lambda rng, n: rng.normal(0, 1e-3, n),

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from chunkfinder.config.settings import NoiseSettings
-from chunkfinder.cube.volume import ArrayVolume
 from chunkfinder.statistics import noise, sampled
+from chunkfinder.volumes.volume import ArrayVolume
 
 ESTIMATORS = list(itertools.product(["mad", "std", "gauss"], ["negative", "positive", "full"]))
 

@@ -2,44 +2,51 @@
 
 from __future__ import annotations
 
-from chunkfinder.config.settings import DuchampOutputSettings
-from chunkfinder.output import product
-from chunkfinder.output.product import Maker, Product, lazy, on_driver
+from functools import partial
+
+from chunkfinder.config.sections.output import DuchampFile, DuchampOutputSettings
+from chunkfinder.output.duchamp import results
+from chunkfinder.output.images.cubes import write_cube
+from chunkfinder.output.images.mask import write_mask
+from chunkfinder.output.images.moments import write_map
+from chunkfinder.output.plots.files import write_field_plot, write_source_pages
+from chunkfinder.output.product import Product, Write, from_views, on_driver
 from chunkfinder.output.publish import Target
+from chunkfinder.output.regions import write_regions
+from chunkfinder.output.saved import write_sources
+from chunkfinder.output.spectra import write_duchamp_spectra
 
 
 def duchamp_products(options: DuchampOutputSettings) -> list[Product]:
-    """The products asked for, with the results file last."""
-    makers = {
-        "mask": product.mask(axes="cube", ids=options.mask_ids),
-        "moment_map": product.maps("images.moments:write_map", kind="moment0"),
-        "moment_mask": product.maps("images.moments:write_map", kind="footprint"),
-        "baseline": product.volume("baseline"),
-        "smooth": product.volume("filtered"),
-        "recon": product.volume("filtered"),
-        "resid": product.volume("residual"),
-        "text_spectra": product.spectra("write_duchamp_spectra"),
-        "spectra_plot": product.plots("write_source_pages", individual=options.individual_spectra),
-        "detection_plot": _field_plot("detection"),
-        "moment_plot": _field_plot("moment"),
-        **{kind: product.regions(kind) for kind in ("ds9", "casa", "karma")},
-        "binary_catalogue": on_driver("saved:write_sources"),
-        **{
-            kind: on_driver(f"duchamp.results:write_{kind}", options=options)
-            for kind in ("votable", "log", "header", "results")
-        },
+    """Return the products asked for, with the results file last."""
+    pages = partial(write_source_pages, individual=options.individual_spectra)
+    writers: dict[DuchampFile, Write] = {
+        "mask": partial(write_mask, axes="cube", ids=options.mask_ids),
+        "moment_map": partial(write_map, kind="moment0"),
+        "moment_mask": partial(write_map, kind="footprint"),
+        "baseline": partial(write_cube, kind="baseline"),
+        "smooth": partial(write_cube, kind="filtered"),
+        "recon": partial(write_cube, kind="filtered"),
+        "resid": partial(write_cube, kind="residual"),
+        "text_spectra": write_duchamp_spectra,
+        "spectra_plot": from_views(pages),
+        "detection_plot": from_views(partial(write_field_plot, kind="detection")),
+        "moment_plot": from_views(partial(write_field_plot, kind="moment")),
+        "ds9": on_driver(partial(write_regions, format="ds9")),
+        "casa": on_driver(partial(write_regions, format="casa")),
+        "karma": on_driver(partial(write_regions, format="karma")),
+        "binary_catalogue": on_driver(write_sources),
+        "votable": on_driver(partial(results.write_votable, options=options)),
+        "log": on_driver(partial(results.write_log, options=options)),
+        "header": on_driver(partial(results.write_header, options=options)),
+        "results": on_driver(partial(results.write_results, options=options)),
     }
-    paths = {str(kind): path for kind, path in options.files.items()}
     return [
-        Product(Target(f"duchamp-{kind}", (paths[kind],), named_by_user=True), maker)
-        for kind, maker in makers.items()
-        if kind in paths
+        Product(
+            Target(f"duchamp-{kind}", (options.files[kind],), named_by_user=True),
+            write,
+            draws=kind.endswith("_plot"),
+        )
+        for kind, write in writers.items()
+        if kind in options.files
     ]
-
-
-def _field_plot(kind: str) -> Maker:
-    write = lazy("plots.files:write_map")
-    return Maker(
-        lambda findings, path, engine: write(findings, path, kind, engine),
-        lazy("plots.files:plan_plots"),
-    )

@@ -19,21 +19,20 @@ import numpy as np
 from astropy.io import fits
 from numpy.typing import DTypeLike, NDArray
 
-from chunkfinder.config.settings import Settings
 from chunkfinder.cube.cube import Cube
-from chunkfinder.cube.fits_writer import ImageFile, create_image, header_text
-from chunkfinder.cube.volume import Planned, Volume
+from chunkfinder.cube.header import header_text
 from chunkfinder.detect.run_index import RunIndex
 from chunkfinder.engine.blocks import Box, Grid, Shape, triple
-from chunkfinder.engine.budget import Budget, Stage
 from chunkfinder.engine.engine import Engine
-from chunkfinder.filters.products import Filtered, Prepared
+from chunkfinder.engine.plan.budget import Budget, Stage
 from chunkfinder.output.findings import Findings
 from chunkfinder.output.images.headers import with_unit
 from chunkfinder.output.images.moments import projecting_stage, sky_box, sky_tiles, weighting
 from chunkfinder.output.images.projection import MAP_TYPES, Projection, Weighting
 from chunkfinder.output.images.resume import fill, resume_image
 from chunkfinder.output.images.slices import Line, slice_header
+from chunkfinder.store.fits_writer import ImageFile, create_image
+from chunkfinder.volumes.volume import Volume
 
 SHARED_VOXELS = 1 << 26  # a cubelet larger than this is written by many tasks
 _BATCH, _MOST_TASKS = 16, 4096
@@ -62,12 +61,6 @@ class Cutout(NamedTuple):
     angle: float
 
 
-def plan_cubelets(
-    prepared: Prepared, filtered: Filtered, cube: Cube, settings: Settings, budget: Budget
-) -> list[Stage]:
-    return [_stage(prepared.measured, budget)]
-
-
 def write_cubelets(findings: Findings, folder: Path, engine: Engine) -> None:
     kinds = ["cube", "mask", "moment0"]
     kinds += ["moment1", "moment2"] if findings.cube.has_spectral_axis else []
@@ -80,12 +73,10 @@ def cut_out(
 ) -> None:
     """Write every source's files in `folder`. `names` go into their headers."""
     volume, measured = findings.prepared.measured, findings.measured
-    if not measured.sources.size:
-        return
     stage = _stage(volume, engine.budget)
-    described = dataclasses.replace(findings.cube, voxels=Planned(volume.shape))
+    described = dataclasses.replace(findings.cube, voxels=volume)
     cutter = _Cutter(
-        described, volume, measured.index, layout, folder, stage.grid.block,
+        described, measured.index, layout, folder, stage.grid.block,
         findings.settings.output.moment_snr,
     )  # fmt: skip
     rows = _rows(findings, names)
@@ -126,7 +117,7 @@ def _cutouts(rows: NDArray[np.void]) -> Iterator[Cutout]:
 
 def _write_shared(cutter: _Cutter, cutouts: list[Cutout], stage: Stage, engine: Engine) -> None:
     for cutout in cutouts:
-        images = cutter.create(cutout, resume_image)
+        images = cutter.create(cutout, partial(resume_image, engine=engine))
         tiles = sky_tiles(cutout.box, cutter.block).batches(_MOST_TASKS // 16)
         paths = [image.path for image in images.values()]
         spectra = fill(engine, stage, partial(cutter.fill, cutout, images), paths, tiles)
@@ -135,8 +126,7 @@ def _write_shared(cutter: _Cutter, cutouts: list[Cutout], stage: Stage, engine: 
 
 @dataclass(frozen=True)
 class _Cutter:
-    cube: Cube  # without its voxels
-    volume: Volume
+    cube: Cube  # with the measured voxels
     index: RunIndex
     layout: Layout
     folder: Path
@@ -188,7 +178,7 @@ class _Cutter:
                 # Slices interpolate, so need the next row and column too.
                 held = Box(box.start, triple(np.add(box.stop, (0, 1, 1)))).overlap(whole)
                 held = held if lines else box
-                all_voxels = self.volume.read(held)
+                all_voxels = self.cube.voxels.read(held)
                 all_mask = (self.index.paint(held) == cutout.id).view(np.uint8)
                 voxels, mask = all_voxels[box.slices_in(held)], all_mask[box.slices_in(held)]
                 projection.add(box.start[0], voxels, mask)

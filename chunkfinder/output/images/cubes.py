@@ -8,73 +8,54 @@ from typing import Literal
 
 import numpy as np
 
-from chunkfinder.config.settings import Settings
-from chunkfinder.cube.cube import Cube
-from chunkfinder.cube.fits_writer import ImageFile
-from chunkfinder.cube.volume import Volume, voxel_bytes
 from chunkfinder.engine.blocks import Grid, Shape
-from chunkfinder.engine.budget import Budget, Stage
 from chunkfinder.engine.engine import Engine
+from chunkfinder.engine.plan.budget import Budget, Stage
 from chunkfinder.errors import warn
-from chunkfinder.filters.arithmetic import Negated
-from chunkfinder.filters.products import Filtered, Prepared
-from chunkfinder.filters.saved import as_saved
-from chunkfinder.filters.views import Difference
 from chunkfinder.output.findings import Findings
 from chunkfinder.output.images.headers import Axes, with_unit
 from chunkfinder.output.images.resume import fill, resume_image
+from chunkfinder.prepare.prepared import Prepared
+from chunkfinder.prepare.saved import as_saved
+from chunkfinder.store.fits_writer import ImageFile
+from chunkfinder.volumes.arithmetic import Difference, Negated
+from chunkfinder.volumes.volume import Volume, voxel_bytes
 
-Kind = Literal["filtered", "residual", "baseline", "noise", "prepared"]
+CubeKind = Literal["filtered", "residual", "baseline", "noise", "prepared"]
 
 _NEEDS = {"residual": "a filter that makes a cube", "baseline": "baseline", "noise": "scale_noise"}
 
 
-def plan_cube(
-    prepared: Prepared,
-    filtered: Filtered,
-    cube: Cube,
-    settings: Settings,
-    budget: Budget,
-    kind: Kind,
-) -> list[Stage]:
-    volume = _volume(kind, prepared, filtered, settings)
-    return [] if volume is None else [_stage(kind, volume, budget)]
-
-
 def write_cube(
-    findings: Findings, path: Path, engine: Engine, kind: Kind, axes: Axes = "input"
+    findings: Findings, path: Path, engine: Engine, kind: CubeKind, axes: Axes = "input"
 ) -> None:
     """Write one of the cubes of the search. Those in flux have the input's sign, but `prepared`."""
-    settings = findings.settings
-    volume = _volume(kind, findings.prepared, findings.filtered, settings)
+    volume = _volume(kind, findings.prepared, findings.detection.filtered)
     if volume is None:
         warn(f"{path.name} is not written: it needs {_NEEDS[kind]} in the settings.")
         return
     header = findings.cube.image_header(None, axes=axes)
-    scaled = settings.scale_noise or settings.input.noise
-    if scaled and kind in ("filtered", "residual"):
+    if findings.prepared.rescaled and kind in ("filtered", "residual"):
         header = with_unit(header, "")
-    image = resume_image(path, header, np.float32)
+    image = resume_image(path, header, np.float32, engine)
     fill(engine, _stage(kind, volume, engine.budget), partial(_copy, volume, image), [path])
 
 
-def _volume(
-    kind: Kind, prepared: Prepared, filtered: Filtered, settings: Settings
-) -> Volume | None:
+def _volume(kind: CubeKind, prepared: Prepared, filtered: Volume) -> Volume | None:
     if kind == "residual":
-        if filtered.volume is prepared.searched:
+        if filtered is prepared.searched:
             return None
-        residual = Difference(prepared.searched, filtered.volume)
-        return Negated(residual) if settings.input.negate else residual
+        residual = Difference(prepared.searched, filtered)
+        return Negated(residual) if prepared.negated else residual
     return {
-        "filtered": as_saved(filtered.volume, prepared, settings),
+        "filtered": as_saved(filtered, prepared),
         "prepared": prepared.searched,
         "baseline": prepared.baseline,
         "noise": prepared.noise,
     }[kind]
 
 
-def _stage(kind: Kind, volume: Volume, budget: Budget) -> Stage:
+def _stage(kind: CubeKind, volume: Volume, budget: Budget) -> Stage:
     def need(block: Shape) -> int:
         return volume.need(block) + 2 * voxel_bytes(block)
 

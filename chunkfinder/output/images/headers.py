@@ -5,7 +5,7 @@ from typing import Literal
 from astropy.io import fits
 
 from chunkfinder.cube.cube import Cube
-from chunkfinder.cube.fits_writer import header_text
+from chunkfinder.cube.header import header_text
 from chunkfinder.engine.blocks import Box
 
 Axes = Literal["input", "cube", "sky"]

@@ -8,29 +8,20 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import DTypeLike
 
-from chunkfinder.config.settings import Settings
-from chunkfinder.cube.cube import Cube
-from chunkfinder.cube.fits_writer import ImageFile
-from chunkfinder.cube.volume import voxel_bytes
 from chunkfinder.detect.run_index import READ_BYTES, RunIndex
 from chunkfinder.detect.scans import LENGTH
 from chunkfinder.engine.blocks import Grid, Shape
-from chunkfinder.engine.budget import Budget, Stage
 from chunkfinder.engine.engine import Engine
-from chunkfinder.filters.products import Filtered, Prepared
+from chunkfinder.engine.plan.budget import Budget, Stage
 from chunkfinder.output.findings import Findings
 from chunkfinder.output.images.headers import Axes, unitless_header
 from chunkfinder.output.images.resume import fill, resume_image
+from chunkfinder.store.fits_writer import ImageFile
+from chunkfinder.volumes.volume import voxel_bytes
 
 # A block is written whole if that is cheaper than run by run. These are the costs of a run, and
 # of the memory for each of its voxels, in voxels of a whole block.
 _WRITE_COST, _VOXEL_COST = 1 << 10, 8
-
-
-def plan_mask(
-    prepared: Prepared, filtered: Filtered, cube: Cube, settings: Settings, budget: Budget
-) -> list[Stage]:
-    return [_stage(cube.voxels.shape, budget)]
 
 
 def write_mask(
@@ -39,10 +30,10 @@ def write_mask(
     """Write each voxel's source ID, or without `ids` 1 for any source. Elsewhere it is 0."""
     header = unitless_header(findings.cube, None, axes)
     dtype: DTypeLike = np.int32 if ids else np.int16
-    image = resume_image(path, header, dtype)
-    if findings.measured.sources.size:
-        index = findings.measured.index
-        fill(engine, _stage(index.shape, engine.budget), partial(_write, index, image, ids), [path])
+    image = resume_image(path, header, dtype, engine)
+    index = findings.measured.index
+    stage, task = _stage(index.shape, engine.budget), partial(_write, index, image, ids)
+    fill(engine, stage, task, [path], items=None if index.run_count else [])
 
 
 def _stage(shape: Shape, budget: Budget) -> Stage:

@@ -10,19 +10,16 @@ from pathlib import Path
 
 import numpy as np
 
-from chunkfinder.config.settings import Settings
-from chunkfinder.cube.cube import Cube
-from chunkfinder.cube.fits_writer import ImageFile
-from chunkfinder.cube.volume import Volume
 from chunkfinder.detect.run_index import READ_BYTES, RunIndex
 from chunkfinder.engine.blocks import Box, Grid, Shape
-from chunkfinder.engine.budget import Budget, Stage
 from chunkfinder.engine.engine import Engine
-from chunkfinder.filters.products import Filtered, Prepared
+from chunkfinder.engine.plan.budget import Budget, Stage
 from chunkfinder.output.findings import Findings
 from chunkfinder.output.images.headers import with_unit
 from chunkfinder.output.images.projection import BYTES_PER_PIXEL, MAP_TYPES, Projection, Weighting
 from chunkfinder.output.images.resume import fill, resume_image
+from chunkfinder.store.fits_writer import ImageFile
+from chunkfinder.volumes.volume import Volume
 
 _MOST_TASKS = 4096
 
@@ -42,13 +39,6 @@ def weighting(findings: Findings) -> Weighting:
     return Weighting(coordinates.spectral(z), widths, sign, math.nan, units)
 
 
-def plan_maps(
-    prepared: Prepared, filtered: Filtered, cube: Cube, settings: Settings, budget: Budget
-) -> list[Stage]:
-    _, ny, nx = cube.voxels.shape
-    return [projecting_stage("write maps", prepared.measured, budget, 20 * ny * nx, 5)]
-
-
 def write_maps(
     findings: Findings,
     path: Path,
@@ -61,11 +51,15 @@ def write_maps(
     header = findings.cube.image_header(None, axes="sky")
     images = {
         kind: resume_image(
-            path.with_name(name), with_unit(header, rules.units.get(kind, "")), MAP_TYPES[kind]
+            path.with_name(name),
+            with_unit(header, rules.units.get(kind, "")),
+            MAP_TYPES[kind],
+            engine,
         )
         for kind, name in names.items()
     }
-    stage = projecting_stage("write maps", volume, engine.budget)
+    size = sum(image.size for image in images.values())
+    stage = projecting_stage("write maps", volume, engine.budget, size, len(images))
     # One pixel may hold several sources, so no source's own noise can set the level here.
     level = -math.inf if findings.settings.output.moment_snr is None else 0.0
     task = partial(_write, volume, findings.measured.index, rules, level, images, stage.grid.block)

@@ -11,24 +11,26 @@ from typing import Any, TypeVar
 from astropy.io import fits
 from numpy.typing import DTypeLike
 
-from chunkfinder.cube.fits_writer import ImageFile, create_image
-from chunkfinder.engine.budget import Stage
+from chunkfinder.engine.checkpoint.records import has_size, replacing
 from chunkfinder.engine.engine import Engine
-from chunkfinder.engine.records import fingerprint, has_size
+from chunkfinder.engine.plan.budget import Stage
+from chunkfinder.store.fits_writer import ImageFile
 
 Result = TypeVar("Result")
 
 
-def resume_image(path: Path, header: fits.Header, dtype: DTypeLike) -> ImageFile:
+def resume_image(path: Path, header: fits.Header, dtype: DTypeLike, engine: Engine) -> ImageFile:
     """Make an empty image, unless an earlier attempt left this one."""
-    empty = path.with_name(f".{path.name}.empty.part")
-    image = create_image(empty, header, dtype)
-    if has_size(path, empty.stat().st_size):
-        empty.unlink()
-    else:
-        _token_file(path).unlink(missing_ok=True)
-        empty.replace(path)
-    return dataclasses.replace(image, path=path)
+    image = ImageFile.of(path, header, dtype)
+    if not has_size(path, image.size):
+        engine.on_disk(_start_afresh, image)
+    return image
+
+
+def _start_afresh(image: ImageFile) -> None:
+    _token_file(image.path).unlink(missing_ok=True)
+    with replacing(image.path) as temporary:
+        dataclasses.replace(image, path=temporary).create()
 
 
 def fill(
@@ -43,8 +45,8 @@ def fill(
 
     The checkpoints are tied to a random token beside each path, so they die with the file.
     """
-    key = fingerprint([_token(path) for path in paths])
-    return engine.map(stage, task, items=items, key=key, valid=valid)
+    folder = engine.folder(stage.name, [engine.on_disk(_token, path) for path in paths])
+    return engine.map(stage, task, items=items, valid=valid, folder=folder)
 
 
 def _token_file(path: Path) -> Path:

@@ -17,16 +17,13 @@ import numpy as np
 from astropy.io import fits
 from numpy.typing import NDArray
 
-from chunkfinder.config.settings import Settings
 from chunkfinder.cube.axes import AxisOrder
-from chunkfinder.cube.cube import Cube
 from chunkfinder.cube.header import cards_of
 from chunkfinder.detect.run_index import READ_BYTES, RunIndex
 from chunkfinder.engine.blocks import Box, Grid, Shape
-from chunkfinder.engine.budget import Budget, Stage
+from chunkfinder.engine.checkpoint.records import has_size, replacing
 from chunkfinder.engine.engine import Engine
-from chunkfinder.engine.records import fingerprint, has_size, replacing
-from chunkfinder.filters.products import Filtered, Prepared
+from chunkfinder.engine.plan.budget import Budget, Stage
 from chunkfinder.output.findings import Findings
 from chunkfinder.output.images.headers import unitless_header
 from chunkfinder.output.images.resume import fill
@@ -37,24 +34,25 @@ _SMALLEST_TILE = 1 << 14  # voxels; a smaller plane shares its tile with the nex
 _GZIP = 31  # zlib's name for the gzip wrapper
 
 
-def plan_tiled_mask(
-    prepared: Prepared, filtered: Filtered, cube: Cube, settings: Settings, budget: Budget
-) -> list[Stage]:
-    return [_stage(cube.shape, budget)]
-
-
 def write_tiled_mask(findings: Findings, path: Path, engine: Engine) -> None:
     image = unitless_header(findings.cube, None, "input")
     lengths = tuple(image[f"NAXIS{axis}"] for axis in range(1, image["NAXIS"] + 1))
     axes = AxisOrder.find(cards_of(image), lengths)
     stage = _stage(findings.cube.shape, engine.budget)
-    grid, batches = stage.grid, stage.batches
 
     def has_part(tiles: Grid, sizes: NDArray[np.int64]) -> bool:
         return has_size(_part(path, tiles), int(sizes.sum()))
 
     task = partial(_compress, findings.measured.index, axes, path)
-    found = fill(engine, stage, task, [path], batches, has_part)
+    found = fill(engine, stage, task, [path], valid=has_part)
+    engine.on_disk(_assemble, path, image, axes, stage, found)
+
+
+def _assemble(
+    path: Path, image: fits.Header, axes: AxisOrder, stage: Stage, found: list[NDArray[np.int64]]
+) -> None:
+    """Write the table, given the compressed size of each tile, and join the parts of its heap."""
+    grid, batches = stage.grid, stage.batches
 
     # For each tile, its length and its place in the heap.
     descriptors, empties = _empty_tiles(grid)
@@ -91,7 +89,7 @@ def _stage(shape: Shape, budget: Budget) -> Stage:
 
 
 def _part(path: Path, tiles: Grid) -> Path:
-    return path.with_name(f".{fingerprint(tiles.box)}.part")
+    return path.with_name(f".{tiles.box.label}.part")
 
 
 def _compress(index: RunIndex, axes: AxisOrder, path: Path, tiles: Grid) -> NDArray[np.int64]:

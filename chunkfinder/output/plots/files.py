@@ -8,14 +8,9 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from chunkfinder.config.settings import Settings
-from chunkfinder.cube.cube import Cube
-from chunkfinder.engine.budget import Budget, Stage
-from chunkfinder.engine.engine import Engine
 from chunkfinder.errors import warn
-from chunkfinder.filters.products import Filtered, Prepared
 from chunkfinder.output.findings import Findings
-from chunkfinder.output.views.gather import gather_views, plan_views
+from chunkfinder.output.views.gather import Views
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,47 +18,40 @@ if TYPE_CHECKING:
     from chunkfinder.output.plots.field import Kind
 
 
-def plan_plots(
-    prepared: Prepared, filtered: Filtered, cube: Cube, settings: Settings, budget: Budget
-) -> list[Stage]:
-    return plan_views(prepared, filtered, settings, budget)
-
-
-def write_plots(findings: Findings, directory: Path, engine: Engine) -> None:
+def write_plots(findings: Findings, views: Views, directory: Path) -> None:
     """Fill a directory with the field's two maps and a figure for each of the brightest sources."""
     from chunkfinder.output.plots import source, style
 
     directory.mkdir(parents=True, exist_ok=True)
-    write_map(findings, directory / "moment0.png", "moment", engine)
-    write_map(findings, directory / "detections.png", "detection", engine)
+    write_field_plot(findings, views, directory / "moment0.png", "moment")
+    write_field_plot(findings, views, directory / "detections.png", "detection")
     if findings.screened.diagnostics is not None:
         write_reliability_plot(findings, directory / "reliability.png")
     digits = len(str(findings.measured.sources.size))
     with style.house_style():
         figure = source.SourceFigure(findings)
-        for portrait in gather_views(findings, engine).portraits:
+        for portrait in views.portraits:
             style.save(
                 figure.draw(portrait), directory / f"source_{portrait.row + 1:0{digits}}.png"
             )
 
 
-def write_map(findings: Findings, path: Path, kind: Kind, engine: Engine) -> None:
+def write_field_plot(findings: Findings, views: Views, path: Path, kind: Kind) -> None:
     from chunkfinder.output.plots import field, style
 
-    views = gather_views(findings, engine)
     with style.house_style():
         style.save(field.field_figure(findings, views, kind), path, tight=True)
 
 
 def write_source_pages(
-    findings: Findings, path: Path, engine: Engine, individual: bool = False
+    findings: Findings, views: Views, path: Path, individual: bool = False
 ) -> None:
     """One PDF page for each source, in catalogue order. `individual` adds a file for each."""
     from matplotlib.backends.backend_pdf import PdfPages
 
     from chunkfinder.output.plots import source, style
 
-    portraits = sorted(gather_views(findings, engine).portraits, key=lambda portrait: portrait.row)
+    portraits = sorted(views.portraits, key=lambda portrait: portrait.row)
     count = findings.measured.sources.size
     if len(portraits) < count:
         warn(

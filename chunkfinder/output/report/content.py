@@ -39,7 +39,7 @@ def report_content(findings: Findings, views: Views, noise: NDArray[np.float64])
     """Large parts are functions, so that the page can make and write them one at a time."""
     cube, field = findings.cube, views.field
     axis, diagnostics = axes.spectral_axis(cube), findings.screened.diagnostics
-    counts = histogram(findings.statistics)
+    counts = histogram(findings.statistics, findings.detection.counts)
     shows_backdrop = cube.shape[0] == 1 or not findings.measured.sources.size
     rows = np.sort(brightest(findings, MOST_ROWS))
     return {

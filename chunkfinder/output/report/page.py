@@ -13,26 +13,17 @@ from string import Template
 from typing import Any, TextIO
 
 import numpy as np
+from numpy.typing import NDArray
 
-from chunkfinder.config.settings import Settings
 from chunkfinder.cube.cube import Cube
-from chunkfinder.engine.budget import Budget, Stage
 from chunkfinder.engine.engine import Engine
-from chunkfinder.filters.products import Filtered, Prepared
 from chunkfinder.output.findings import Findings
 from chunkfinder.output.report.content import Content, report_content
 from chunkfinder.output.tables.table import one_line
-from chunkfinder.output.views.gather import gather_views, plan_views
-from chunkfinder.output.views.noise import channel_noise, plan_channel_noise
+from chunkfinder.output.views.gather import Views, gather_views
+from chunkfinder.output.views.noise import channel_noise
 
 _SCRIPTS = ("data", "chart", "sky", "map", "table", "source", "diagnostics", "main")
-
-
-def plan_report(
-    prepared: Prepared, filtered: Filtered, cube: Cube, settings: Settings, budget: Budget
-) -> list[Stage]:
-    noise = [plan_channel_noise(prepared.measured, budget)] if _has_noise_plot(cube) else []
-    return [*plan_views(prepared, filtered, settings, budget), *noise]
 
 
 def write_report(findings: Findings, path: Path, engine: Engine) -> None:
@@ -41,6 +32,10 @@ def write_report(findings: Findings, path: Path, engine: Engine) -> None:
     noise = np.empty(0)
     if _has_noise_plot(findings.cube):
         noise = channel_noise(findings.prepared.measured, engine)
+    engine.on_disk(_write_page, findings, views, noise, path)
+
+
+def _write_page(findings: Findings, views: Views, noise: NDArray[np.float64], path: Path) -> None:
     style = _asset("report.css")
     script = "\n".join(['"use strict";', *(_asset(f"{name}.js") for name in _SCRIPTS)])
     head, tail = _asset("page.html").split("$data")

@@ -2,11 +2,18 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 from chunkfinder.config.settings import Settings, SofiaOutputSettings
 from chunkfinder.errors import InputError
-from chunkfinder.output import product
-from chunkfinder.output.product import Maker, Product, on_driver
+from chunkfinder.output.images.cubes import write_cube
+from chunkfinder.output.images.mask import write_mask
+from chunkfinder.output.images.raw_mask import write_raw_mask
+from chunkfinder.output.plots.files import write_reliability_plot
+from chunkfinder.output.product import Product, Write, on_driver
 from chunkfinder.output.publish import Target
+from chunkfinder.output.regions import write_regions
+from chunkfinder.output.sofia import catalogue, images
 
 
 def sofia_products(settings: Settings, options: SofiaOutputSettings, base: str) -> list[Product]:
@@ -18,40 +25,34 @@ def sofia_products(settings: Settings, options: SofiaOutputSettings, base: str) 
             "to true, or take them out of output.sofia.files."
         )
 
-    def maps(**ends: str) -> tuple[Maker, *tuple[str, ...]]:
+    def maps(**ends: str) -> tuple[Write, *tuple[str, ...]]:
         names = {kind: f"{base}_{end}" for kind, end in ends.items()}
-        return product.maps(
-            "sofia.images:write_moments", options=options, names=names
-        ), *ends.values()
+        return partial(images.write_moments, options=options, names=names), *ends.values()
 
-    makers: dict[str, tuple[Maker, *tuple[str, ...]]] = {
-        "mask": (product.mask(axes="cube"), "mask.fits"),
+    writers: dict[str, tuple[Write, *tuple[str, ...]]] = {
+        "mask": (partial(write_mask, axes="cube"), "mask.fits"),
         "mask_2d": maps(ids="mask-2d.fits"),
         "moments": maps(
             moment0="mom0.fits", moment1="mom1.fits", moment2="mom2.fits", channels="chan.fits"
         ),
-        "raw_mask": (product.raw_mask(axes="cube"), "mask-raw.fits"),
-        "filtered": (product.volume("prepared", "cube"), "filtered.fits"),
-        "cubelets": (
-            product.cubelets("sofia.images:write_cubelets", options=options, base=base),
-            "cubelets",
-        ),
-        "karma": (product.regions("karma"), "cat.ann"),
+        "raw_mask": (partial(write_raw_mask, axes="cube"), "mask-raw.fits"),
+        "filtered": (partial(write_cube, kind="prepared", axes="cube"), "filtered.fits"),
+        "cubelets": (partial(images.write_cubelets, options=options, base=base), "cubelets"),
+        "karma": (on_driver(partial(write_regions, format="karma")), "cat.ann"),
     }
     if settings.scale_noise is not None and settings.scale_noise.method == "channel":
-        makers["noise"] = on_driver("sofia.images:write_noise_spectrum"), "noise.txt"
+        writers["noise"] = on_driver(images.write_noise_spectrum), "noise.txt"
     elif settings.scale_noise is not None:
-        makers["noise"] = product.volume("noise", "cube"), "noise.fits"
+        writers["noise"] = partial(write_cube, kind="noise", axes="cube"), "noise.fits"
     if settings.reliability is not None:
-        plot = on_driver("plots.files:write_reliability_plot")._replace(draws=True)
-        makers["reliability_plot"] = plot, "rel.pdf"
-    makers["cat_ascii"] = on_driver("sofia.catalogue:write_text", options=options), "cat.txt"
-    makers["cat_xml"] = on_driver("sofia.catalogue:write_xml", options=options), "cat.xml"
+        writers["reliability_plot"] = on_driver(write_reliability_plot), "rel.pdf"
+    writers["cat_ascii"] = on_driver(partial(catalogue.write_text, options=options)), "cat.txt"
+    writers["cat_xml"] = on_driver(partial(catalogue.write_xml, options=options)), "cat.xml"
 
     products = []
-    for kind, (maker, *ends) in makers.items():
+    for kind, (writer, *ends) in writers.items():
         if kind in asked:
             paths = tuple(settings.output.directory / f"{base}_{end}" for end in ends)
             target = Target(f"sofia-{kind}", paths, kind == "cubelets", named_by_user=True)
-            products.append(Product(target, maker))
+            products.append(Product(target, writer, draws=kind == "reliability_plot"))
     return products

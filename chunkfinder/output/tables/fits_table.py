@@ -8,7 +8,7 @@ import numpy as np
 from astropy.io import fits
 from numpy.typing import NDArray
 
-from chunkfinder.cube.fits_writer import header_text
+from chunkfinder.cube.header import header_text
 from chunkfinder.output.tables.table import Field, Table
 
 _RECORD = 2880

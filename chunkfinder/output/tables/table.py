@@ -9,8 +9,8 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from chunkfinder.output.tables import cells
-from chunkfinder.output.tables.cells import Cells
+from chunkfinder.output.tables import characters
+from chunkfinder.output.tables.characters import Characters
 
 SLICE_ROWS = 4000  # under 20 MiB of workspace for the widest catalogue
 
@@ -53,14 +53,14 @@ class Dialect:
     infinity: str = "inf"
     quote: Callable[[NDArray[np.str_]], NDArray[np.str_]] = np.asarray
 
-    def cells(self, values: NDArray[Any], decimals: int | None) -> Cells:
+    def cells(self, values: NDArray[Any], decimals: int | None) -> Characters:
         if values.dtype.kind == "U":
-            return cells.text(self.quote(values))
+            return characters.text(self.quote(values))
         if values.dtype.kind in "iu":
-            return cells.integers(values)
+            return characters.integers(values)
         if decimals is None:
-            return cells.general(values, self.missing, self.infinity)
-        return cells.fixed(values, decimals, self.missing, self.infinity)
+            return characters.general(values, self.missing, self.infinity)
+        return characters.fixed(values, decimals, self.missing, self.infinity)
 
 
 def write_rows(file: BinaryIO, table: Table, dialect: Dialect, widths: Sequence[int] = ()) -> None:
@@ -70,9 +70,9 @@ def write_rows(file: BinaryIO, table: Table, dialect: Dialect, widths: Sequence[
         parts = []
         for n, field in enumerate(table.fields):
             column = dialect.cells(field.take(rows), field.decimals)
-            parts.append(cells.literal(dialect.separator if n else dialect.start, count))
-            parts.append(cells.right_aligned(column, widths[n]) if widths else column)
-        file.write(cells.join([*parts, cells.literal(dialect.end, count)]))
+            parts.append(characters.literal(dialect.separator if n else dialect.start, count))
+            parts.append(characters.right_aligned(column, widths[n]) if widths else column)
+        file.write(characters.join([*parts, characters.literal(dialect.end, count)]))
 
 
 def write_aligned(
@@ -122,5 +122,5 @@ def _widest(table: Table, field: Field, dialect: Dialect) -> int:
         by_size = values.dtype.kind in "iu" or field.decimals is not None
         if by_size and np.isfinite(values).all():
             values = np.array([values.min(), values.max()])
-        widest = max(widest, int(cells.lengths(dialect.cells(values, field.decimals)).max()))
+        widest = max(widest, int(characters.lengths(dialect.cells(values, field.decimals)).max()))
     return widest

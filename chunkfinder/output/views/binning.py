@@ -12,7 +12,7 @@ from chunkfinder.engine.blocks import Box
 from chunkfinder.output.footprints import labelled_pieces
 
 Plane = NDArray[np.float64]
-Cells = tuple[slice, slice]
+MapSlices = tuple[slice, slice]
 
 
 class Frame(NamedTuple):
@@ -41,7 +41,7 @@ class Frame(NamedTuple):
         (y, x), (ny, nx), size = self.corner, self.shape, self.binning
         return x * size - 0.5, (x + nx) * size - 0.5, y * size - 0.5, (y + ny) * size - 0.5
 
-    def cells_of(self, box: Box) -> Cells:
+    def cells_of(self, box: Box) -> MapSlices:
         rows, columns = (
             slice(box.start[axis] // self.binning - n, -(-box.stop[axis] // self.binning) - n)
             for axis, n in zip((1, 2), self.corner, strict=True)

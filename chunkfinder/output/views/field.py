@@ -2,30 +2,30 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from chunkfinder.cube.volume import Volume, voxel_bytes
 from chunkfinder.detect.run_index import BYTES_PER_RUN, READ_BYTES, RunIndex
 from chunkfinder.detect.scans import LENGTH, Indices, X, Y, Z, ranges
 from chunkfinder.engine.blocks import Box, Grid, Shape, triple
-from chunkfinder.engine.budget import Budget, Stage
 from chunkfinder.engine.engine import Engine
-from chunkfinder.engine.records import fingerprint
+from chunkfinder.engine.plan.budget import Budget, Stage
 from chunkfinder.output.apertures import data_sign, overlapping
-from chunkfinder.output.findings import Findings
+from chunkfinder.output.findings import Found
 from chunkfinder.output.footprints import PIECE
 from chunkfinder.output.views.axes import spectral_axis
 from chunkfinder.output.views.binning import Frame, Plane, spread_voxels
+from chunkfinder.volumes.volume import Volume, voxel_bytes
 
 MOST_CELLS = 768  # along each side
 _PIECE_BYTES = 96 * PIECE  # to put a piece of runs or voxels into cells
 
 
-class _Patch(NamedTuple):
+class _MapPart(NamedTuple):
     box: Box
     cells: Plane
 
@@ -40,12 +40,9 @@ class Field(NamedTuple):
     estimated: int  # sources whose flux was spread evenly over their voxels, not read
 
 
-def plan_field(volume: Volume, budget: Budget, whole_plane: bool, passes: float) -> list[Stage]:
-    stages = [_moment_stage(volume, budget, passes)]
-    return [*stages, _backdrop_stage(volume, budget)] if whole_plane else stages
-
-
-def map_field(findings: Findings, read: Indices | None, whole_plane: bool, engine: Engine) -> Field:
+def map_field(
+    findings: Found, read: Indices | None, whole_plane: bool, passes: float, engine: Engine
+) -> Field:
     """Read the voxels of the sources in `read` (None for all), and one plane if asked."""
     volume, measured = findings.prepared.measured, findings.measured
     sources, frame = measured.sources, Frame.around(Box.of(volume.shape), MOST_CELLS)
@@ -59,21 +56,21 @@ def map_field(findings: Findings, read: Indices | None, whole_plane: bool, engin
         means[read] = 0
         moment, estimated = spread_voxels(sources, frame, means, widths), sources.size - len(read)
         sources = sources.select(read)
-        index = RunIndex.save(sources, volume.shape, engine.scratch)
+        index = RunIndex.save(sources, volume.shape, engine)
 
-    def add(_: int, patch: _Patch | None) -> None:
+    def add(_: int, patch: _MapPart | None) -> None:
         if patch is not None:
             moment[frame.cells_of(patch.box)] += data_sign(findings) * patch.cells
 
-    if index.run_count:
-        stage = _moment_stage(volume, engine.budget, 1.0)
-        batches = stage.batches
-        if read is not None:  # so few that most of a large cube holds none
-            start, stop = sources.bounds()
-            batches = [b for b in batches if overlapping(start, stop, b.box).any()]
-        task = partial(_moment_of_blocks, volume, index, widths, frame)
-        key = fingerprint(volume.key, index.key, widths, read is None)
-        engine.run(stage, task, add, items=batches, key=key, kind=_Patch | None)
+    stage = _moment_stage(volume, engine.budget, passes)
+    batches = stage.batches if sources.size else []
+    if read is not None:  # so few that most of a large cube holds none
+        start, stop = sources.bounds()
+        batches = [b for b in batches if overlapping(start, stop, b.box).any()]
+    task = partial(_moment_of_blocks, volume, index, widths, frame)
+    layers = stage.tasks.counts[0] + 2  # of maps in the checkpoints, and in the result
+    stage = replace(stage, scratch_bytes=2 * layers * _map_bytes(volume))
+    engine.run(stage, task, add, items=batches, kind=_MapPart | None)
     pixels = np.where(channels > 0, frame.pixel_counts(), np.nan)
     return Field(
         frame,
@@ -108,7 +105,7 @@ def _moment_stage(volume: Volume, budget: Budget, passes: float) -> Stage:
 
 def _moment_of_blocks(
     volume: Volume, index: RunIndex, widths: Plane, frame: Frame, blocks: Grid
-) -> _Patch | None:
+) -> _MapPart | None:
     own, size = Frame(blocks.box, frame.binning), frame.binning
     total = None
     for block in blocks:
@@ -128,7 +125,7 @@ def _moment_of_blocks(
             cells = (y // size - own.corner[0]) * own.shape[1] + x // size - own.corner[1]
             np.add.at(total.reshape(-1), cells, np.nan_to_num(voxels) * widths[z])
         del values
-    return None if total is None else _Patch(blocks.box, total)
+    return None if total is None else _MapPart(blocks.box, total)
 
 
 def _backdrop_stage(volume: Volume, budget: Budget) -> Stage:
@@ -144,7 +141,7 @@ def _backdrop_stage(volume: Volume, budget: Budget) -> Stage:
     )
 
 
-def _backdrop(findings: Findings, frame: Frame, engine: Engine) -> NDArray[np.float32] | None:
+def _backdrop(findings: Found, frame: Frame, engine: Engine) -> NDArray[np.float32] | None:
     """The middle one of the channels that are not flagged."""
     volume, usable = findings.prepared.measured, np.flatnonzero(~findings.cube.flagged)
     if not len(usable):
@@ -155,7 +152,7 @@ def _backdrop(findings: Findings, frame: Frame, engine: Engine) -> NDArray[np.fl
         sums[:, *frame.cells_of(result[0])] += result[1]
 
     task = partial(_channel_of_blocks, volume, int(usable[len(usable) // 2]), frame.binning)
-    engine.run(_backdrop_stage(volume, engine.budget), task, add)
+    engine.run(_backdrop_stage(volume, engine.budget), task, add, checkpoint=False)
     if not sums[1].any():
         return None
     means = data_sign(findings) * sums[0] / np.where(sums[1] > 0, sums[1], np.nan)

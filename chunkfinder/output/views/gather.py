@@ -3,28 +3,26 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from chunkfinder.config.settings import Settings
+from chunkfinder.config.sections.output import OutputSettings
 from chunkfinder.detect.scans import Indices
 from chunkfinder.engine.blocks import Shape
-from chunkfinder.engine.budget import Budget, Stage
 from chunkfinder.engine.engine import Engine
-from chunkfinder.engine.records import fingerprint
+from chunkfinder.engine.plan.budget import Budget, Stage
 from chunkfinder.errors import warn
-from chunkfinder.filters.products import Filtered, Prepared
 from chunkfinder.output.apertures import data_sign
-from chunkfinder.output.findings import Findings
-from chunkfinder.output.views.axes import spectral_axis
-from chunkfinder.output.views.field import Field, map_field, plan_field
+from chunkfinder.output.findings import Findings, Found
+from chunkfinder.output.views.field import Field, map_field
 from chunkfinder.output.views.portraits import (
     Portrait,
     draw_portraits,
-    is_rescaled,
-    plan_portraits,
     portrait_bytes,
+    portrait_stage,
 )
 
 # For the report alone, these keep the reading far short of another pass over a large cube.
@@ -44,21 +42,13 @@ class Levels(NamedTuple):
     lines: dict[str, float]
 
 
-def plan_views(
-    prepared: Prepared, filtered: Filtered, settings: Settings, budget: Budget
-) -> list[Stage]:
-    volume, thorough = prepared.measured, wants_plots(settings)
-    count = min(settings.output.max_plots, _most_portraits(volume.shape, budget))
-    portraits = plan_portraits(prepared, filtered, settings, count, budget)
-    passes = 1.0 if thorough else portraits.passes
-    return [portraits, *plan_field(volume, budget, _reads_plane(volume.shape, thorough), passes)]
-
-
 def gather_views(findings: Findings, engine: Engine) -> Views:
     """Read the brightest sources. If plots are wanted too, the field map reads every source."""
     measured, prepared, settings = findings.measured, findings.prepared, findings.settings
-    shape, thorough = prepared.measured.shape, wants_plots(settings)
-    count = min(settings.output.max_plots, measured.sources.size)
+    shape, thorough = prepared.measured.shape, _wants_plots(settings.output)
+    count = engine.known(
+        min(settings.output.max_plots, measured.sources.size), settings.output.max_plots
+    )
     if count > (most := _most_portraits(shape, engine.budget)):
         count = most
         warn(f"compute.memory has room to plot only {most} sources. Raise it to plot more.")
@@ -69,18 +59,24 @@ def gather_views(findings: Findings, engine: Engine) -> Views:
     )
     readable = (ny.astype(np.int64) * nx * shape[0] <= LARGEST_SOURCE) | thorough
 
-    def read() -> Views:
-        exact = None if thorough else np.sort(rows[readable])
-        field = map_field(findings, exact, _reads_plane(shape, thorough), engine)
-        return Views(field, draw_portraits(findings, rows, readable, engine))
-
-    cube, volumes = findings.cube, (prepared.measured, prepared.searched, findings.filtered.volume)
-    key = fingerprint(
-        [volume.key for volume in volumes],
-        (measured.index.key, rows, readable, thorough),
-        (spectral_axis(cube).widths, cube.flagged, cube.per_beam, cube.beam and cube.beam.areas),
+    stage = portrait_stage(findings, count, engine.budget)
+    return engine.remember(
+        "views", partial(_read, findings, rows, readable, thorough, stage, engine), Views
     )
-    return engine.remember("views", key, read, Views)
+
+
+def _read(
+    findings: Found,
+    rows: Indices,
+    readable: NDArray[np.bool_],
+    thorough: bool,
+    stage: Stage,
+    engine: Engine,
+) -> Views:
+    _, ny, nx = findings.cube.shape
+    exact, passes = (None, 1.0) if thorough else (np.sort(rows[readable]), stage.passes)
+    field = map_field(findings, exact, thorough or ny * nx <= LARGEST_PLANE, passes, engine)
+    return Views(field, draw_portraits(findings, rows, readable, stage, engine))
 
 
 def brightest(findings: Findings, count: int) -> Indices:
@@ -91,24 +87,20 @@ def brightest(findings: Findings, count: int) -> Indices:
 
 def levels(findings: Findings) -> Levels:
     settings, statistics, unit = findings.settings, findings.statistics, findings.cube.unit
-    if is_rescaled(settings):
+    if findings.prepared.rescaled:
         unit = "\N{GREEK SMALL LETTER SIGMA}" if settings.scale_noise else "weighted"
-    name = "Threshold" if findings.filtered.mask is None else "Threshold, unsmoothed"
+    name = findings.detection.threshold_name
     values = {name: statistics.threshold, "Growth threshold": statistics.growth_threshold}
     sign = data_sign(findings)
     lines = {k: sign * v for k, v in values.items() if v is not None and math.isfinite(v)}
     return Levels(unit, lines)
 
 
-def wants_plots(settings: Settings) -> bool:
-    duchamp = settings.output.duchamp
-    return "plots" in settings.output.products or bool(
+def _wants_plots(output: OutputSettings) -> bool:
+    duchamp = output.duchamp
+    return "plots" in output.products or bool(
         duchamp and {"spectra_plot", "moment_plot"} & set(duchamp.files)
     )
-
-
-def _reads_plane(shape: Shape, thorough: bool) -> bool:
-    return thorough or shape[1] * shape[2] <= LARGEST_PLANE
 
 
 def _most_portraits(shape: Shape, budget: Budget) -> int:

@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from chunkfinder.cube.volume import Volume, Voxels, voxel_bytes
 from chunkfinder.engine.blocks import Box, Grid, Shape
-from chunkfinder.engine.budget import Budget, Stage
 from chunkfinder.engine.engine import Engine
+from chunkfinder.engine.plan.budget import Budget, Stage
 from chunkfinder.statistics.noise import MAD_TO_STD
-from chunkfinder.statistics.threshold import Statistics
+from chunkfinder.statistics.summary import Statistics
+from chunkfinder.volumes.counts import Counts
+from chunkfinder.volumes.volume import Volume, Voxels, voxel_bytes
 
 _PATCHES = 3  # along each sky axis
 _SAMPLE_VOXELS = 1 << 20
@@ -22,7 +23,7 @@ _NARROWEST, _WIDEST = 24, 256  # the side in pixels of a square of a patch's are
 _HISTOGRAM_BINS = 160
 
 
-class Histogram(NamedTuple):
+class NoiseHistogram(NamedTuple):
     edges: NDArray[np.float64]
     counts: NDArray[np.float64]
     gaussian: NDArray[np.float64]  # the counts that pure noise would give
@@ -60,7 +61,7 @@ class Sample(NamedTuple):
         return f"{pixels:,} pixels: every second one along x and y in {where}"
 
 
-def plan_channel_noise(volume: Volume, budget: Budget) -> Stage:
+def _stage(volume: Volume, budget: Budget) -> Stage:
     sample = Sample.of(volume.shape)
     patch = len(sample.rows[0]), len(sample.columns[0])
     shape = (volume.shape[0], *sample.shape)
@@ -78,13 +79,14 @@ def plan_channel_noise(volume: Volume, budget: Budget) -> Stage:
 
 def channel_noise(volume: Volume, engine: Engine) -> NDArray[np.float64]:
     """The MADFM of each channel's sample, as a standard deviation; NaN if it is all blank."""
-    stage = plan_channel_noise(volume, engine.budget)
-    return np.concatenate(engine.map(stage, partial(_noise_of_blocks, volume)))
+    stage = _stage(volume, engine.budget)
+    found = engine.map(stage, partial(_noise_of_blocks, volume), checkpoint=False)
+    return np.concatenate([np.empty(0), *found])
 
 
-def histogram(statistics: Statistics) -> Histogram | None:
+def histogram(statistics: Statistics, counts: Counts) -> NoiseHistogram | None:
     """The search's own counts, in even bins around the noise and the threshold."""
-    middle, spread, counts = statistics.middle, statistics.spread, statistics.counts
+    middle, spread = statistics.middle, statistics.spread
     if not (counts.total and spread > 0):
         return None
     reach = np.nan_to_num(1.25 * abs(statistics.threshold - middle) / spread)
@@ -93,7 +95,7 @@ def histogram(statistics: Statistics) -> Histogram | None:
     limits = np.column_stack([counts.lowest, counts.highest]).ravel()
     cumulative = np.interp(edges, limits, np.column_stack([below - counts.voxels, below]).ravel())
     normal = [math.erf(sigmas / math.sqrt(2)) / 2 for sigmas in (edges - middle) / spread]
-    return Histogram(edges, np.diff(cumulative), counts.total * np.diff(normal))
+    return NoiseHistogram(edges, np.diff(cumulative), counts.total * np.diff(normal))
 
 
 def _patches(size: int, side: int) -> list[range]:

@@ -9,19 +9,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from chunkfinder.config.settings import Settings
-from chunkfinder.cube.volume import Volume
 from chunkfinder.detect.run_index import RunIndex
 from chunkfinder.detect.scans import Indices, Sources
-from chunkfinder.engine.blocks import Box, Grid, Shape, triple
-from chunkfinder.engine.budget import Budget, Stage
+from chunkfinder.engine.blocks import Box, Grid, Shape, either, triple
 from chunkfinder.engine.engine import Engine
-from chunkfinder.filters.products import Filtered, Prepared
+from chunkfinder.engine.plan.budget import Budget, Stage
 from chunkfinder.output import apertures
-from chunkfinder.output.findings import Findings
+from chunkfinder.output.findings import Found
 from chunkfinder.output.footprints import WORKSPACE, Outlines, footprints, source_range, trace
 from chunkfinder.output.views.axes import spectral_axis
 from chunkfinder.output.views.binning import Frame, Plane, collapse, collapse_need, spread_voxels
+from chunkfinder.volumes.volume import Volume
 
 _MOST_CELLS = 128  # along each side of a map
 _LEAST_MARGIN = 6  # pixels
@@ -57,21 +55,15 @@ class _Share(NamedTuple):
     patch: tuple[Box, Plane] | None
 
 
-def is_rescaled(settings: Settings) -> bool:
-    """Whether the search is of the data over their noise, or weighted, so has its own unit."""
-    return bool(settings.scale_noise or settings.input.noise or settings.input.weights)
-
-
 def portrait_bytes(shape: Shape) -> int:
     """The most that one portrait holds while it is gathered."""
     return 48 * shape[0] + 24 * math.prod(min(n, _MOST_CELLS + 1) for n in shape[1:])
 
 
-def plan_portraits(
-    prepared: Prepared, filtered: Filtered, settings: Settings, count: int, budget: Budget
-) -> Stage:
-    measured = prepared.measured
-    volumes = [measured, *_spectrum_volumes(prepared, filtered, settings).values()]
+def portrait_stage(findings: Found, count: int, budget: Budget) -> Stage:
+    """Return the stage that reads so many portraits."""
+    measured = findings.prepared.measured
+    volumes = [measured, *_spectrum_volumes(findings).values()]
 
     def need(block: Shape) -> int:
         reading = max(apertures.aperture_need(volume, block) for volume in volumes)
@@ -81,11 +73,12 @@ def plan_portraits(
         "source spectra and maps",
         measured.shape,
         need,
-        whole=apertures.whole_axes(*volumes),
+        whole=either(*(volume.whole for volume in volumes)),
         # Deep blocks, so that few reads make a spectrum.
         align=(measured.shape[0], 64, 64),
         task_voxels=1 << 26,
         held=count * portrait_bytes(measured.shape) + WORKSPACE,
+        scratch_bytes=count * portrait_bytes(measured.shape),
         passes=min(count * _MOST_CELLS**2 / math.prod(measured.shape[1:]), 1.0),
     )
 
@@ -100,15 +93,13 @@ def source_frame(source: Sources, shape: Shape) -> Frame:
 
 
 def draw_portraits(
-    findings: Findings, rows: Indices, readable: NDArray[np.bool_], engine: Engine
+    findings: Found, rows: Indices, readable: NDArray[np.bool_], stage: Stage, engine: Engine
 ) -> list[Portrait]:
     """Portraits of these catalogue rows. Of one not `readable`, only the peak pixel is read."""
-    if not len(rows):
-        return []
     shape = findings.prepared.measured.shape
     sources = [source_range(findings.measured.sources, row, row + 1) for row in rows]
     frames = [source_frame(source, shape) for source in sources]
-    spectra, maps = _read(findings, rows, readable, sources, frames, engine)
+    spectra, maps = _read(findings, rows, readable, sources, frames, stage, engine)
 
     sign, widths = apertures.data_sign(findings), spectral_axis(findings.cube).widths
     scale, columns = apertures.integrated_scale(findings), findings.measured.columns
@@ -140,25 +131,25 @@ def draw_portraits(
     return portraits
 
 
-def _spectrum_volumes(
-    prepared: Prepared, filtered: Filtered, settings: Settings
-) -> dict[str, Volume]:
+def _spectrum_volumes(findings: Found) -> dict[str, Volume]:
     """The cubes to show at the peak pixel, all in the unit of the threshold."""
-    rescaled = is_rescaled(settings)
+    prepared, filtered = findings.prepared, findings.detection.filtered
+    rescaled = prepared.rescaled
     volumes = {"peak": prepared.searched if rescaled else prepared.measured}
-    if settings.filter is not None and filtered.mask is None:
-        volumes["filtered"] = filtered.volume
+    if filtered is not prepared.searched:
+        volumes["filtered"] = filtered
     if prepared.baseline is not None and not rescaled:
         volumes["baseline"] = prepared.baseline
     return volumes
 
 
 def _read(
-    findings: Findings,
+    findings: Found,
     rows: Indices,
     readable: NDArray[np.bool_],
     sources: list[Sources],
     frames: list[Frame],
+    stage: Stage,
     engine: Engine,
 ) -> tuple[list[dict[str, Plane]], list[Plane]]:
     """Each source's spectra by name, and its map's sums over its counts of usable pixels."""
@@ -176,7 +167,7 @@ def _read(
             for source, read in zip(sources, readable, strict=True)
         ]
     )
-    volumes = _spectrum_volumes(prepared, findings.filtered, findings.settings)
+    volumes = _spectrum_volumes(findings)
     spectra = [{name: np.zeros(shape[0]) for name in (*volumes, "integrated")} for _ in rows]
     maps = [np.zeros((2, *frame.shape)) for frame in frames]
 
@@ -187,13 +178,13 @@ def _read(
             if patch is not None:
                 maps[slot][:, *frames[slot].cells_of(patch[0])] += patch[1]
 
-    stage = plan_portraits(prepared, findings.filtered, findings.settings, len(rows), engine.budget)
     reaches = np.array([_reach(window) for window in windows])
-    items = [(blocks, _touching(windows, reaches, blocks.box)) for blocks in stage.batches]
-    index = apertures.save_apertures(flat, shape, engine.scratch)
+    batches = stage.batches if windows else []
+    items = [(blocks, _touching(windows, reaches, blocks.box)) for blocks in batches]
+    index = apertures.save_apertures(flat, shape, engine)
     widths = spectral_axis(findings.cube).widths
     task = partial(_read_blocks, prepared.measured, volumes, index, widths)
-    engine.run(stage, task, add, items=[item for item in items if item[1]])
+    engine.run(stage, task, add, items=[item for item in items if item[1]], checkpoint=False)
     return spectra, maps
 
 

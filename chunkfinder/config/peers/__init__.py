@@ -1,0 +1,1 @@
+"""Readers of other source finders' parameter files."""

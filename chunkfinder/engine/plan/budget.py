@@ -1,0 +1,176 @@
+"""The memory plan: from what a task needs to a block shape and a number of tasks at once."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+from chunkfinder.engine.blocks import NO_AXES, Axes, Box, Grid, Shape, triple
+from chunkfinder.errors import InputError
+
+MIB = 1 << 20
+
+# Resident bytes before any voxel is read: the interpreter, the libraries, and numba at work.
+DRIVER_OVERHEAD = 352 * MIB
+WORKER_OVERHEAD = 304 * MIB
+
+# Large enough that halos and Python's overhead are small, small enough to share out evenly.
+BLOCK_VOXELS = 1 << 23
+# Rather than go below this, run fewer tasks at once.
+_SMALLEST_BLOCK_VOXELS = 1 << 16
+# Rows are contiguous on disk and in the kernels' inner loops, so x is cut last.
+_ASPECT: Shape = (1, 1, 8)
+_FEWEST_TASKS, _MOST_TASKS = 16, 4096
+
+
+def format_bytes(count: float) -> str:
+    for unit in ("B", "KiB", "MiB", "GiB"):
+        if count < 1024:
+            return f"{count:.4g} {unit}"
+        count /= 1024
+    return f"{count:.4g} TiB"
+
+
+class TooLittleMemory(InputError):
+    """A stage cannot fit in the memory limit, but would in `enough` bytes."""
+
+    def __init__(self, cause: str, enough: int, block_is_given: bool) -> None:
+        super().__init__(cause, enough, block_is_given)
+        self.cause, self.enough, self.block_is_given = cause, enough, block_is_given
+
+    def __str__(self) -> str:
+        otherwise = ", or make compute.block smaller" if self.block_is_given else ""
+        mebibytes = -(-self.enough // MIB)
+        return f"{self.cause} Set compute.memory to {mebibytes} MiB or more{otherwise}."
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One round of tasks, and what it costs. `chunkfinder plan` prints these."""
+
+    key: ClassVar[str] = ""  # the blocks never show in a result
+
+    name: str
+    grid: Grid
+    most_tasks: int
+    concurrency: int
+    need: int  # bytes for one task
+    peak: int  # projected bytes for the whole process tree
+    passes: float = 1.0  # reads of a cube's worth of voxels
+    scratch_bytes: int = 0
+    output_bytes: int = 0
+    files: int = 0
+
+    @property
+    def tasks(self) -> Grid:
+        """One block of this grid for each task."""
+        return self.grid.coarsened(self.most_tasks)
+
+    @property
+    def batches(self) -> list[Grid]:
+        """The blocks of each task. They depend on the grid alone, not on the workers."""
+        return self.grid.batches(self.most_tasks)
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The memory and workers that a run may use on one node. All sizes are in bytes."""
+
+    limit: int  # compute.memory
+    overhead: int  # interpreters, libraries and the compiler, before any voxel is read
+    workers: int
+    block: Shape | None = None  # compute.block
+    shared: bool = True  # tasks run in the driver's process, and can see its arrays
+
+    @property
+    def usable(self) -> int:
+        return self.limit - self.overhead
+
+    @property
+    def for_driver(self) -> int:
+        """The most that the driver may hold: sources, the catalogue, cubes kept in memory."""
+        return max(self.usable // 2, 0)
+
+    def less(self, held: int) -> Budget:
+        """What is left while the driver holds so many bytes."""
+        return replace(self, overhead=self.overhead + held)
+
+    def stage(
+        self,
+        name: str,
+        shape: Shape,
+        need: Callable[[Shape], int],
+        *,
+        whole: Axes = NO_AXES,
+        align: Shape = (1, 1, 1),
+        voxels: int = BLOCK_VOXELS,
+        task_voxels: int = 1 << 22,
+        held: int = 0,
+        passes: float = 1.0,
+        scratch_bytes: int = 0,
+        output_bytes: int = 0,
+        files: int = 0,
+    ) -> Stage:
+        """Choose a stage's blocks and how many tasks run at once, or refuse if one cannot fit.
+
+        Parameters
+        ----------
+        shape
+            The cube's, as z, y, x.
+        need
+            Gives the peak bytes of one task, for a block shape.
+        whole, align
+            The axes that each block must span, and the shape that it should be a multiple of.
+        voxels, task_voxels
+            The most voxels in a block, and about the fewest in a task's batch of blocks.
+        held
+            The bytes that the driver holds meanwhile.
+        passes, scratch_bytes, output_bytes, files
+            What the stage reads, in cubes, and writes, its checkpoints included.
+        """
+        room = self.usable - held
+        if self.block is None:
+            block = _plan_block(shape, need, room // self.workers, whole, align, voxels)
+        else:
+            sizes = zip(self.block, shape, whole, strict=True)
+            block = triple(n if spans else min(b, n) for b, n, spans in sizes)
+        each = need(block)
+        if each > room:
+            raise self._too_small(name, block, each, held)
+        grid = Grid(Box.of(shape), block)
+        most = min(max(math.prod(shape) // task_voxels, _FEWEST_TASKS), _MOST_TASKS)
+        concurrency = max(min(self.workers, room // max(each, 1)), 1)
+        peak = self.overhead + held + concurrency * each
+        return Stage(
+            name, grid, most, concurrency, each, peak, passes, scratch_bytes, output_bytes, files
+        )
+
+    def _too_small(self, name: str, block: Shape, each: int, held: int) -> TooLittleMemory:
+        cause = (
+            f"compute.memory is {format_bytes(self.limit)}, too little for the stage '{name}': "
+            f"a block of {list(block)} needs {format_bytes(each)} beside "
+            f"{format_bytes(self.overhead + held)} for the program."
+        )
+        enough = self.overhead + max(held + each, 2 * each if held else 0)
+        return TooLittleMemory(cause, enough, self.block is not None)
+
+
+def _plan_block(
+    shape: Shape, need: Callable[[Shape], int], room: int, whole: Axes, align: Shape, voxels: int
+) -> Shape:
+    block = shape
+    while math.prod(block) > voxels or need(block) > room:
+        axes = [a for a in range(3) if not whole[a] and block[a] > 1]
+        if not axes or math.prod(block) <= min(voxels, _SMALLEST_BLOCK_VOXELS):
+            break
+        aligned = [a for a in axes if block[a] > align[a]]
+        if not aligned and need(block) <= room and voxels >= BLOCK_VOXELS:
+            break  # cutting into a chunk makes several tasks read it; only memory is worth that
+        axes = aligned or axes
+        axis = max(axes, key=lambda a: block[a] / _ASPECT[a])
+        step = align[axis] if block[axis] > align[axis] else 1
+        half = -(-block[axis] // (2 * step)) * step
+        block = triple(half if a == axis else b for a, b in enumerate(block))
+    return block

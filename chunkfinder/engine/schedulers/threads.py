@@ -1,0 +1,87 @@
+"""Running tasks on threads of this process, and stopping them part way."""
+
+from __future__ import annotations
+
+import ctypes
+import itertools
+import threading
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, TypeVar
+
+from chunkfinder.engine.memory import release_freed_memory
+from chunkfinder.engine.plan.budget import Stage
+
+Result = TypeVar("Result")
+
+# Freed memory is kept for the next task until the process nears what was projected for it.
+TRIM_SHARE = 0.9
+
+
+class Stopped(BaseException):
+    """Raised inside a task whose result nobody wants any more."""
+
+
+class Stopper:
+    """Interrupts tasks as Ctrl-C would the main thread: as soon as they next run Python code.
+
+    On a large cube a task lasts minutes, which is too long to wait for.
+    """
+
+    def __init__(self) -> None:
+        self._guard = threading.Lock()
+        self._running: set[int] = set()
+        self._stopping = False
+
+    def call(self, task: Callable[[Any], Result], item: Any) -> Result:
+        thread = threading.get_ident()
+        try:
+            with self._guard:
+                if self._stopping:
+                    raise Stopped
+                self._running.add(thread)
+            return task(item)
+        finally:
+            with self._guard:
+                self._running.discard(thread)
+
+    def stop(self) -> None:
+        """Interrupt the tasks that are running, and refuse any more."""
+        with self._guard:
+            self._stopping = True
+            for thread in self._running:
+                ctypes.pythonapi.PyThreadState_SetAsyncExc(
+                    ctypes.c_ulong(thread), ctypes.py_object(Stopped)
+                )
+
+
+def run_on_threads(
+    stage: Stage,
+    task: Callable[[Any], Result],
+    items: Mapping[int, Any],
+    finished: Callable[[int, Result], None],
+) -> None:
+    from concurrent.futures import ThreadPoolExecutor
+
+    import dask.threaded
+
+    stopper = Stopper()
+    unfinished = itertools.count(len(items) - 1, -1)
+
+    def boxed(item: Any) -> list[Result]:
+        box = [stopper.call(task, item)]
+        last_on_thread = next(unfinished) < stage.concurrency
+        release_freed_memory(above=0 if last_on_thread else int(TRIM_SHARE * stage.peak))
+        return box
+
+    def deliver(key: tuple[str, int], box: list[Result], *_: object) -> None:
+        # dask keeps every task's value until the graph ends, so leave it an empty box.
+        finished(key[1], box.pop())
+
+    graph = {("task", index): (partial(boxed, item),) for index, item in items.items()}
+    with ThreadPoolExecutor(stage.concurrency) as pool:
+        callbacks = [(None, None, None, deliver, None)]
+        try:
+            dask.threaded.get(graph, list(graph), pool=pool, callbacks=callbacks, chunksize=1)
+        finally:
+            stopper.stop()

@@ -1,0 +1,236 @@
+"""Runs a measurement on sources of any size.
+
+A measurement is a function that asks a `Reducer` for reductions, and finishes their results into
+columns. A reduction reads the cutouts of some sources and returns a `Partial`, whose form says how
+the results for the parts of one source combine.
+
+A source that fits a tile is measured whole by a worker, which runs that function. For a wider one
+the driver runs it, and each reduction becomes a round of tasks, one for each tile.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from chunkfinder.detect.run_index import READ_BYTES, RunIndex
+from chunkfinder.detect.scans import Indices, offsets_of, ranges
+from chunkfinder.detect.search import detection_scratch
+from chunkfinder.engine.blocks import Shape
+from chunkfinder.engine.engine import Engine
+from chunkfinder.engine.plan.budget import Budget, Stage
+from chunkfinder.measure.cutouts import (
+    TILE,
+    Boxes,
+    Cutouts,
+    Labels,
+    Layout,
+    Reals,
+    batches,
+    cell_numbers,
+    held_bytes,
+)
+from chunkfinder.measure.results import Columns
+from chunkfinder.volumes.volume import Volume, voxel_bytes
+
+_BLOCK_VOXELS = 1 << 22
+# Each task has a fixed cost, which sparse sources must share.
+_TASK_VOXELS = 1 << 26
+
+
+class Partial(NamedTuple):
+    """What a step found in each box."""
+
+    sums: Reals  # (n, k), added
+    maxima: Reals  # (n, k), of which the largest is kept
+    peaks: Reals  # (n, k, 2), a value and its place; the largest value at the first place is kept
+    lengths: Indices  # the channels of each box's spectra
+    spectra: Reals  # (channels of all boxes, k), added
+
+    @staticmethod
+    def empty(
+        lengths: Indices | int, sums: int = 0, maxima: int = 0, peaks: int = 0, spectra: int = 0
+    ) -> Partial:
+        """Start with this many of each kind, for boxes with these lengths or for so many boxes."""
+        if isinstance(lengths, int):
+            lengths = np.zeros(lengths, np.int64)
+        count = len(lengths)
+        return Partial(
+            np.zeros((count, sums)),
+            np.full((count, maxima), -np.inf),
+            np.full((count, peaks, 2), -np.inf),
+            lengths,
+            np.zeros((int(lengths.sum()), spectra)),
+        )
+
+    @property
+    def offsets(self) -> Indices:
+        return offsets_of(self.lengths)
+
+    def absorb(self, rows: Indices, part: Partial) -> None:
+        """Combine the results for parts of the sources in these rows, which are all different."""
+        self.sums[rows] += part.sums
+        self.maxima[rows] = np.maximum(self.maxima[rows], part.maxima)
+        old, new = self.peaks[rows], part.peaks
+        tied = (new[..., 0] == old[..., 0]) & (new[..., 1] < old[..., 1])
+        self.peaks[rows] = np.where(((new[..., 0] > old[..., 0]) | tied)[..., None], new, old)
+        self.spectra[ranges(self.offsets[rows], part.lengths)] += part.spectra
+
+
+class Reduction(NamedTuple):
+    """A reading of the boxes. Both functions take a row of given numbers for each box."""
+
+    name: str
+    start: Callable[[Boxes, Reals], Partial]  # the empty result
+    fill: Callable[[Cutouts, Reals, Partial], None]
+
+
+class Reducer(ABC):
+    """Takes steps for some whole sources."""
+
+    def __init__(self, boxes: Boxes, index: RunIndex, layout: Layout) -> None:
+        self.boxes, self.index, self.layout = boxes, index, layout
+
+    @abstractmethod
+    def take(self, step: Reduction, given: Reals, rows: Indices | None = None) -> Partial:
+        """The step's result for these rows of `boxes`, or for all."""
+
+
+Measurement = Callable[[Reducer], Columns]
+
+
+def _take(step: Reduction, cutouts: Cutouts, given: Reals) -> Partial:
+    result = step.start(cutouts.boxes, given)
+    step.fill(cutouts, given, result)
+    return result
+
+
+class _InTask(Reducer):
+    def __init__(self, boxes: Boxes, index: RunIndex, layout: Layout) -> None:
+        super().__init__(boxes, index, layout)
+        self._patch = Cutouts(boxes, index, layout)
+
+    def take(self, step: Reduction, given: Reals, rows: Indices | None = None) -> Partial:
+        if rows is None:
+            return _take(step, self._patch, given)
+        return _take(step, Cutouts(self.boxes.select(rows), self.index, self.layout), given)
+
+
+class _ByTile(Reducer):
+    def __init__(
+        self, boxes: Boxes, index: RunIndex, layout: Layout, stage: Stage, engine: Engine
+    ) -> None:
+        super().__init__(boxes, index, layout)
+        self._stage, self._engine = stage, engine
+
+    def take(self, step: Reduction, given: Reals, rows: Indices | None = None) -> Partial:
+        boxes = self.boxes if rows is None else self.boxes.select(rows)
+        total = step.start(boxes, given)
+        parts, owner = boxes.tiled()
+        sizes = 200 + 8 * (total.sums.shape[1] + total.spectra.shape[1] * total.lengths[owner])
+        tile = (self.layout.shape[0], TILE, TILE)
+        tiles = cell_numbers(parts.start, tile, self.layout.shape)
+        held = np.maximum(held_bytes(parts.areas, total.lengths[owner]), sizes)
+        tasks = list(batches(held, self.layout.allowance, tiles))
+        stage = replace(self._stage, name=f"{self._stage.name} wide sources: {step.name}")
+        task = partial(_take_in_tile, step, self.index, self.layout)
+        # Results must be added in the order of the tiles, so the driver keeps a round of them.
+        task_sizes = np.array([sizes[chosen].sum() for chosen in tasks])
+        for numbers in batches(task_sizes, _round_bytes(self._engine.budget)):
+            items = [(parts.select(tasks[n]), given[owner[tasks[n]]]) for n in numbers]
+            results = self._engine.map(stage, task, items=items, kind=Partial)
+            for number, result in zip(numbers, results, strict=True):
+                total.absorb(owner[tasks[number]], result)
+        return total
+
+
+def _take_in_tile(
+    step: Reduction, index: RunIndex, layout: Layout, item: tuple[Boxes, Reals]
+) -> Partial:
+    return _take(step, Cutouts(item[0], index, layout), item[1])
+
+
+def _measure_in_task(
+    measurement: Measurement, index: RunIndex, layout: Layout, boxes: Boxes
+) -> Columns:
+    return measurement(_InTask(boxes, index, layout))
+
+
+def _round_bytes(budget: Budget) -> int:
+    return min(budget.usable // 16, 1 << 28)
+
+
+def measuring_stage(
+    name: str, volumes: Sequence[Volume], halo: Shape, budget: Budget, held: int = 0
+) -> Stage:
+    """Plan a stage whose steps hold a slab of each of these volumes, and one of the mask."""
+    shape = volumes[0].shape
+
+    def need(block: Shape) -> int:
+        layout = Layout(shape, block, halo)
+        read = layout.largest_read
+        slabs = sum(volume.need(read) for volume in volumes) + voxel_bytes(read) + READ_BYTES
+        # One allowance for the task's sources, one for a step on some of them, and one for the
+        # driver's share when they are wide.
+        return slabs + 3 * layout.allowance
+
+    held += _round_bytes(budget)
+    return budget.stage(
+        name,
+        shape,
+        need,
+        voxels=_BLOCK_VOXELS,
+        task_voxels=_TASK_VOXELS,
+        held=held,
+        scratch_bytes=detection_scratch(shape, budget),
+    )
+
+
+def run_measurement(
+    measurement: Measurement,
+    boxes: Boxes,
+    index: RunIndex,
+    halo: Shape,
+    stage: Stage,
+    engine: Engine,
+    channels: Indices,
+) -> Columns:
+    """Return the measurement's columns for every source; none, if there is no source.
+
+    `channels` is the length of the spectra that it keeps for each source.
+    """
+    layout = Layout(index.shape, stage.grid.block, halo)
+    columns: Columns = {}
+
+    def store(rows: Indices | Labels, found: Columns) -> None:
+        for name, values in found.items():
+            if name not in columns:
+                columns[name] = np.empty((boxes.size, *values.shape[1:]), values.dtype)
+            columns[name][rows] = values
+
+    narrow = boxes.fit_a_tile()
+    items = _tasks(boxes.select(np.flatnonzero(narrow)), channels[narrow], stage, layout)
+    task = partial(_measure_in_task, measurement, index, layout)
+    engine.run(stage, task, lambda n, found: store(items[n].label, found), items=items)
+
+    wide = np.flatnonzero(~narrow)
+    tiles = boxes.areas[wide] // TILE**2 + 4
+    for rows in batches(held_bytes(0, channels[wide]) + 200 * tiles, layout.allowance):
+        chosen = boxes.select(wide[rows])
+        store(wide[rows], measurement(_ByTile(chosen, index, layout, stage, engine)))
+    return columns
+
+
+def _tasks(boxes: Boxes, channels: Indices, stage: Stage, layout: Layout) -> list[Boxes]:
+    """Share out neighbouring boxes, as many to a task as its allowance holds."""
+    task = cell_numbers(boxes.start, stage.tasks.block, layout.shape)
+    block = cell_numbers(boxes.start, layout.block, layout.shape)
+    order = np.argsort(task * math.prod(stage.grid.counts) + block, kind="stable")
+    sizes = held_bytes(boxes.areas, channels)[order]
+    return [boxes.select(order[rows]) for rows in batches(sizes, layout.allowance, task[order])]

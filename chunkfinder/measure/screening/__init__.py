@@ -1,0 +1,1 @@
+"""Which candidates are kept: by sign, signal-to-noise ratio and reliability."""

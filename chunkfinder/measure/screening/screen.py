@@ -1,0 +1,222 @@
+"""The stage that drops candidates for their sign, their signal-to-noise ratio or reliability."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chunkfinder.config.positions import read_positions
+from chunkfinder.config.sections.output import MeasureSettings
+from chunkfinder.config.sections.search import MergeSettings, RejectSettings
+from chunkfinder.config.settings import (
+    NoiseSettings,
+    ReliabilitySettings,
+    Settings,
+)
+from chunkfinder.cube.cube import Cube
+from chunkfinder.detect.reach import halo_of, merging_reach
+from chunkfinder.detect.run_index import RunIndex
+from chunkfinder.detect.scans import Sources
+from chunkfinder.engine.engine import Engine
+from chunkfinder.errors import InputError
+from chunkfinder.measure.cutouts import Boxes, Reals
+from chunkfinder.measure.flags import Flag, flags_where
+from chunkfinder.measure.reducer import measuring_stage, run_measurement
+from chunkfinder.measure.results import Columns, Diagnostics, Screened
+from chunkfinder.measure.screening.moments import Moments
+from chunkfinder.measure.screening.reliability import BYTES_PER_CANDIDATE, judge, reliability_stage
+from chunkfinder.prepare.prepared import Prepared
+from chunkfinder.statistics.sampled import sampled_noise
+from chunkfinder.volumes.volume import Volume
+
+_LABELS = {
+    "peak": "log10(peak / noise)",
+    "sum": "log10(sum / noise)",
+    "mean": "log10(mean / noise)",
+    "pix": "log10(voxels)",
+    "fill": "log10(fill)",
+    "chan": "channels",
+    "std": "standard deviation / noise",
+    "skew": "skewness",
+    "kurt": "excess kurtosis",
+}
+_LOGARITHMIC = ("peak", "sum", "mean", "pix", "fill")
+
+
+class Screening(NamedTuple):
+    """The sections of the settings that screening uses."""
+
+    merge: MergeSettings
+    reject: RejectSettings
+    reliability: ReliabilitySettings | None
+    measure: MeasureSettings
+
+    @staticmethod
+    def of(settings: Settings) -> Screening:
+        return Screening._make(getattr(settings, name) for name in Screening._fields)
+
+
+def screen(
+    sources: Sources,
+    prepared: Prepared,
+    both_signs: bool,
+    cube: Cube,
+    rules: Screening,
+    engine: Engine,
+) -> Screened:
+    """Drop candidates by `reject.negative`, `reject.min_snr` and `reliability`, keeping the order.
+
+    `both_signs` says whether the finder detects negative voxels too.
+    """
+    both_signs = both_signs or prepared.given_mask is not None
+    needs_noise = rules.reliability is not None or rules.reject.min_snr is not None
+    needs_voxels = both_signs or needs_noise or rules.measure.survey_columns
+    if not (needs_voxels and engine.known(sources.size, planned=1)):
+        return Screened(sources)
+    boxes, voxels = Boxes.of(sources), sources.voxel_counts()
+    found = _moments(sources, boxes, prepared.searched, rules, engine)
+    noise = sampled_noise(prepared.searched, NoiseSettings(), engine)
+    if not noise > 0:
+        if needs_noise and sources.size:
+            raise InputError(
+                "reliability and reject.min_snr measure the noise from the negative voxels, and "
+                f"{cube.name} has too few. Set both to none."
+            )
+        noise = np.nan
+    total, negative = found["sum"] / noise, (found["sum"] < 0) & both_signs
+    snr = np.where(negative, -total, total) / np.sqrt(voxels * _beam_areas(boxes, cube))
+    columns: Columns = {}
+    if rules.measure.survey_columns:
+        columns = {name: found[name] for name in ("skewness", "kurtosis")}
+        columns |= {"snr_mean": total / voxels, "snr_std": found["std"] / noise}
+        columns["flags"] = flags_where(Flag.BLANK_IN_REACH, found["blank_in_reach"])
+
+    keep = ~negative if rules.reject.negative else np.ones(sources.size, bool)
+    if rules.reject.min_snr is not None:
+        keep &= snr >= rules.reject.min_snr
+    diagnostics = None
+    if options := rules.reliability:
+        features = _features(found, noise, voxels, boxes, options)
+        keep &= snr > options.min_snr
+        compared = ~(negative & _hold_positions(boxes, negative, cube, options))
+        compared &= found["sum"] != 0
+        eligible = keep & (voxels > options.min_pixels)
+        sides = compared & ~negative, compared & negative
+        columns["reliability"], diagnostics = _reliability(
+            features, sides, eligible, keep, options, engine
+        )
+        keep &= sides[0] & (columns["reliability"] >= options.threshold)
+    kept = {name: values[keep] for name, values in columns.items()}
+    return Screened(sources.select(keep), kept, negative[keep], diagnostics)
+
+
+def _moments(
+    sources: Sources, boxes: Boxes, searched: Volume, rules: Screening, engine: Engine
+) -> Columns:
+    # Blanks within the merging distance are looked for only for the survey columns.
+    reach = merging_reach(rules.merge, searched.shape) if rules.measure.survey_columns else None
+    halo = (0, 0, 0) if reach is None else halo_of(reach)
+    held = sources.nbytes + sources.size * BYTES_PER_CANDIDATE
+    stage = measuring_stage("screen", [searched], halo, engine.budget, held)
+    index, channels = RunIndex.save(sources, searched.shape, engine), np.zeros(sources.size, int)
+    found = run_measurement(Moments(searched, reach), boxes, index, halo, stage, engine, channels)
+    return defaultdict(lambda: np.empty(0, bool), found)
+
+
+def _beam_areas(boxes: Boxes, cube: Cube) -> Reals:
+    """The mean area of the beam, in pixels, over each source's channels; 1 if it is unknown."""
+    if cube.beam is None:
+        return np.ones(boxes.size)
+    below = np.concatenate([[0.0], np.cumsum(cube.beam.areas)])
+    return np.asarray((below[boxes.stop[:, 0]] - below[boxes.start[:, 0]]) / boxes.extents[:, 0])
+
+
+def _features(
+    found: Columns,
+    noise: float,
+    voxels: NDArray[np.int64],
+    boxes: Boxes,
+    settings: ReliabilitySettings,
+) -> Reals:
+    total, extents = found["sum"] / noise, boxes.extents
+    values = {
+        "peak": np.where(total < 0, found["lowest"], found["highest"]) / noise,
+        "sum": total,
+        "mean": total / voxels,
+        "pix": voxels,
+        "fill": voxels / extents.prod(axis=1),
+        "chan": extents[:, 0],
+        "std": found["std"] / noise,
+        # A candidate of one value has neither, and counts as Gaussian.
+        "skew": np.nan_to_num(found["skewness"]),
+        "kurt": np.nan_to_num(found["kurtosis"]),
+    }
+    features = np.empty((boxes.size, len(settings.features)))
+    with np.errstate(divide="ignore"):
+        for column, name in enumerate(settings.features):
+            value = values[name]
+            features[:, column] = np.log10(np.abs(value)) if name in _LOGARITHMIC else value
+    return features
+
+
+def _reliability(
+    features: Reals,
+    sides: tuple[NDArray[np.bool_], NDArray[np.bool_]],
+    eligible: NDArray[np.bool_],
+    passing: NDArray[np.bool_],
+    settings: ReliabilitySettings,
+    engine: Engine,
+) -> tuple[Reals, Diagnostics | None]:
+    """`sides` picks the positives and the negatives; `passing` have passed the other tests."""
+    reliability, positive = np.zeros(len(features)), sides[0]
+    if not positive.any():
+        engine.map(reliability_stage(engine.budget, len(settings.features)), id, items=[])
+        return reliability, None
+    positives, negatives = features[positive], features[sides[1]]
+    verdict = judge(positives, negatives, eligible[positive], settings, engine)
+    reliability[positive] = verdict.reliability
+    kept = passing[positive] & (verdict.reliability >= settings.threshold)
+    labels = tuple(_LABELS[name] for name in settings.features)
+    return reliability, Diagnostics(
+        settings.features, labels, positives, negatives, kept, *verdict[1:]
+    )
+
+
+def _ignored_pixels(cube: Cube, settings: ReliabilitySettings) -> tuple[Reals, Reals]:
+    """The x and y, in the region, of `reliability.positions`."""
+    if settings.positions is None:
+        return np.empty(0), np.empty(0)
+    if not cube.coordinates.has_sky:
+        raise InputError(
+            f"reliability.positions gives sky positions, but {cube.name} has no celestial WCS. "
+            "Remove that setting."
+        )
+    return cube.coordinates.pixel(*read_positions(settings.positions).T)
+
+
+def _hold_positions(
+    boxes: Boxes, tested: NDArray[np.bool_], cube: Cube, settings: ReliabilitySettings
+) -> NDArray[np.bool_]:
+    """Which tested boxes hold one of `reliability.positions` within their pixel centres."""
+    x, y = _ignored_pixels(cube, settings)
+    _, height, width = cube.shape
+    inside = (x >= 0) & (x <= width - 1) & (y >= 0) & (y <= height - 1)
+    held = np.zeros(boxes.size, bool)
+    if not inside.any():
+        return held
+    # In half pixels, a position is even if on a pixel's centre and odd if between two.
+    across, up = ((np.floor(v[inside]) + np.ceil(v[inside])).astype(np.int64) for v in (x, y))
+    places = np.sort(up * 2 * width + across)
+    rows = np.flatnonzero(tested)
+    low, high = (2 * corner[rows].astype(np.int64) for corner in (boxes.start, boxes.stop - 1))
+    while len(rows):
+        line = low[:, 1] * 2 * width
+        before = np.searchsorted(places, line + low[:, 2])
+        held[rows] = np.searchsorted(places, line + high[:, 2], "right") > before
+        low[:, 1] += 1
+        more = ~held[rows] & (low[:, 1] <= high[:, 1])
+        rows, low, high = rows[more], low[more], high[more]
+    return held

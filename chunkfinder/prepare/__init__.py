@@ -1,0 +1,1 @@
+"""Flagging, baselines, continuum and noise maps."""

@@ -1,0 +1,168 @@
+"""A statistic measured in windows around the nodes of a grid, and the map that follows from it.
+
+The grid is anchored to the cube, and only its nodes are stored: any box of the map is worked out
+from them when it is read.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chunkfinder.config.settings import RippleSettings, ScaleNoiseSettings
+from chunkfinder.engine.blocks import Box, Shape, reduced, triple
+from chunkfinder.engine.engine import Engine
+from chunkfinder.engine.jit import inner, kernel
+from chunkfinder.errors import InputError
+from chunkfinder.statistics.noise import Doubles, FluxRange
+from chunkfinder.statistics.windows import (
+    FEWEST_VALUES,
+    WindowStatistic,
+    window_statistic,
+    window_workspace,
+)
+from chunkfinder.store.keep import FILL_BYTES, fill_array
+from chunkfinder.store.shards import ShardedArray
+from chunkfinder.volumes.volume import Volume, Voxels, voxel_bytes
+
+Indices = NDArray[np.int64]
+# For each voxel along an axis: the nodes below, above and nearest, and the weight of that above.
+_Table = tuple[NDArray[np.uint32], Doubles]
+_BYTES_A_NODE = 160
+
+
+class _Axis(NamedTuple):
+    """The nodes along one axis. They are centred, so each voxel is within half a step of one."""
+
+    length: int
+    window: int
+    step: int
+
+    @property
+    def first(self) -> int:
+        return ((self.length - 1) % self.step + 1) // 2
+
+    @property
+    def nodes(self) -> int:
+        return -(-self.length // self.step)
+
+    def windows(self, start: int, stop: int) -> Indices:
+        """The bounds of the windows of these nodes, one row each."""
+        centres = self.first + self.step * np.arange(start, stop)
+        bounds = centres[:, None] + [-(self.window // 2), self.window // 2 + 1]
+        return np.clip(bounds, 0, self.length)
+
+    def table(self, start: int, stop: int, interpolate: bool) -> tuple[Indices, Doubles]:
+        """Where these voxels lie among the nodes. The weight is NaN where the nearest serves."""
+        offsets = np.arange(start, stop) - self.first
+        below, beyond = np.divmod(offsets, self.step)
+        nodes = np.stack([below, below + (beyond > 0), (offsets + self.step // 2) // self.step], 1)
+        between = (nodes[:, 0] >= 0) & (nodes[:, 1] < self.nodes) & interpolate
+        return nodes.clip(0, self.nodes - 1), np.where(between, beyond / self.step, np.nan)
+
+
+class GridMap(Volume):
+    """Each voxel has its nearest node's value, or one interpolated between the nodes around it."""
+
+    reads = 0
+
+    def __init__(self, nodes: ShardedArray, axes: list[_Axis], interpolate: bool) -> None:
+        self.nodes, self._axes, self._interpolate = nodes, axes, interpolate
+        self.shape = triple(axis.length for axis in axes)
+
+    def read(self, box: Box) -> Voxels:
+        ranges = zip(self._axes, *box, strict=True)
+        tables = [axis.table(start, stop, self._interpolate) for axis, start, stop in ranges]
+        used = Box(triple(n.min() for n, _ in tables), triple(n.max() + 1 for n, _ in tables))
+        nodes = self.nodes.read(used)
+        z, y, x = (((n - n.min()).astype(np.uint32), weights) for n, weights in tables)
+        out = np.empty(box.shape, np.float32)
+        _spread_nodes(nodes, z, y, x, np.empty(nodes.shape[2], np.float32), out)
+        return out
+
+    def need(self, block: Shape) -> int:
+        nodes = math.prod(n // axis.step + 3 for n, axis in zip(block, self._axes, strict=True))
+        return voxel_bytes(block) + 4 * nodes + 100 * sum(block) + self.nodes.workspace
+
+
+def measure_grid(
+    volume: Volume,
+    settings: ScaleNoiseSettings | RippleSettings,
+    statistic: WindowStatistic,
+    flux_range: FluxRange,
+    engine: Engine,
+    name: str,
+) -> GridMap:
+    """The map of a statistic of `volume`, blank around windows with too few values."""
+    windows = settings.window_z, settings.window_xy, settings.window_xy
+    steps = settings.grid_z, settings.grid_xy, settings.grid_xy
+    axes = [
+        _Axis(length, window | 1, (step or window // 2) | 1)
+        for length, window, step in zip(volume.shape, windows, steps, strict=True)
+    ]
+    step, size = triple(a.step for a in axes), math.prod(min(a.window, a.length) for a in axes)
+    if size < FEWEST_VALUES:
+        section = "ripple" if isinstance(settings, RippleSettings) else "scale_noise"
+        raise InputError(
+            f"{section}.window_xy and {section}.window_z make windows of {size} voxels in this "
+            f"cube, but a window needs {FEWEST_VALUES}. Make them larger."
+        )
+
+    def need(block: Shape) -> int:
+        nodes = reduced(block, step)
+        pairs = zip(nodes, axes, strict=True)
+        extent = triple(min((n - 1) * a.step + a.window, a.length) for n, a in pairs)
+        workspace = window_workspace(size) + _BYTES_A_NODE * math.prod(nodes)
+        return max(volume.need(extent), voxel_bytes(extent) + workspace) + FILL_BYTES
+
+    stage = engine.budget.stage(name, volume.shape, need, align=step)
+    compute = partial(_measure_nodes, volume, axes, statistic, flux_range)
+    nodes = fill_array(compute, reduced(volume.shape, step), "float32", stage, engine, step)
+    return GridMap(nodes, axes, settings.interpolate)
+
+
+def _measure_nodes(
+    volume: Volume, axes: list[_Axis], statistic: WindowStatistic, flux_range: FluxRange, nodes: Box
+) -> Voxels:
+    bounds = [axis.windows(start, stop) for axis, start, stop in zip(axes, *nodes, strict=True)]
+    extent = Box(triple(b[0, 0] for b in bounds), triple(b[-1, 1] for b in bounds))
+    z, y, x = (b - b[0, 0] for b in bounds)
+    windows = np.concatenate(np.broadcast_arrays(z[:, None, None], y[:, None], x), axis=3)
+    found = window_statistic(volume.read(extent), windows.reshape(-1, 6), statistic, flux_range)
+    return found.astype(np.float32).reshape(nodes.shape)
+
+
+@inner
+def _between(
+    below: np.float32, above: np.float32, weight: float, nearest: np.float32
+) -> np.float32:
+    value = np.float32(below + (np.float64(above) - below) * weight)
+    return value if value == value else nearest
+
+
+@kernel
+def _spread_nodes(nodes: Voxels, z: _Table, y: _Table, x: _Table, row: Voxels, out: Voxels) -> None:
+    """Interpolate along z at the nodes, then along y at their columns, then along x.
+
+    Wherever a step cannot be taken, the voxel keeps the value of its nearest node.
+    """
+    (zs, z_weights), (ys, y_weights), (xs, x_weights) = z, y, x
+    for k in range(len(zs)):
+        z0, z1, zn, along_z = zs[k, 0], zs[k, 1], zs[k, 2], z_weights[k]
+        for j in range(len(ys)):
+            y0, y1, yn, along_y = ys[j, 0], ys[j, 1], ys[j, 2], y_weights[j]
+            if along_y != along_y:
+                for i in range(len(xs)):
+                    out[k, j, i] = nodes[zn, yn, xs[i, 2]]
+                continue
+            for i in range(len(row)):
+                below = _between(nodes[z0, y0, i], nodes[z1, y0, i], along_z, nodes[zn, y0, i])
+                above = _between(nodes[z0, y1, i], nodes[z1, y1, i], along_z, nodes[zn, y1, i])
+                row[i] = _between(below, above, along_y, nodes[zn, yn, i])
+            for i in range(len(xs)):
+                nearest = nodes[zn, yn, xs[i, 2]]
+                out[k, j, i] = _between(row[xs[i, 0]], row[xs[i, 1]], x_weights[i], nearest)

@@ -1,0 +1,132 @@
+"""From the cube as read to the cube that is searched, and the one that sources are measured on.
+
+Each step is imported only when it is used, since loading its kernels takes time.
+"""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from chunkfinder.config.sections.input import (
+    BaselineSettings,
+    ContinuumSettings,
+    FlagSettings,
+    InputSettings,
+    RippleSettings,
+    ScaleNoiseSettings,
+)
+from chunkfinder.config.sections.search import StatisticsSettings, WaveletSettings
+from chunkfinder.config.settings import Settings
+from chunkfinder.cube.cube import Cube
+from chunkfinder.engine.engine import Engine
+from chunkfinder.errors import warn
+from chunkfinder.prepare.prepared import Prepared
+from chunkfinder.readers.open import open_companion
+from chunkfinder.store.keep import keep
+from chunkfinder.volumes.arithmetic import Difference, Negated, Rescaled
+from chunkfinder.volumes.volume import Volume
+
+
+class Preparation(NamedTuple):
+    """The sections of the settings that preparing uses."""
+
+    input: InputSettings
+    flag: FlagSettings
+    baseline: BaselineSettings | None
+    continuum: ContinuumSettings | None
+    scale_noise: ScaleNoiseSettings | None
+    ripple: RippleSettings | None
+    statistics: StatisticsSettings
+    wavelet: WaveletSettings  # as in Duchamp, a wavelet filter's stopping rule serves the baseline
+
+    @staticmethod
+    def of(settings: Settings) -> Preparation:
+        wavelet = settings.filter if isinstance(settings.filter, WaveletSettings) else None
+        sections = [getattr(settings, name) for name in Preparation._fields[:-1]]
+        return Preparation._make([*sections, wavelet or WaveletSettings()])
+
+
+def prepare(
+    data: Volume, cube: Cube, steps: Preparation, engine: Engine, blank_flagged: bool = False
+) -> Prepared:
+    """Blank, subtract, negate and rescale the voxels of a cube, as `steps` ask.
+
+    Parameters
+    ----------
+    data
+        The searched region (z, y, x), in the unit of the search.
+    blank_flagged
+        Blank the flagged channels even if no step here needs that.
+    """
+    given, flag = steps.input, steps.flag
+
+    def companion(path: Path) -> Volume:
+        return open_companion(path, cube, engine)
+
+    searched = measured = _blank(data, cube, steps, blank_flagged)
+    baseline = noise = channel_noise = None
+    if steps.baseline:
+        from chunkfinder.prepare.baseline import fit_baseline
+
+        baseline = fit_baseline(searched, steps.baseline, steps.wavelet, steps.statistics, engine)
+        searched = Difference(searched, baseline)
+    if given.negate:
+        searched = measured = Negated(searched)
+    if given.noise:
+        searched = Rescaled(searched, companion(given.noise))
+    if given.weights:
+        searched = Rescaled(searched, companion(given.weights), weights=True)
+    if steps.continuum:
+        from chunkfinder.prepare.pixel_maps import subtract_continuum
+
+        searched = subtract_continuum(searched, steps.continuum, engine)
+    if steps.scale_noise:
+        from chunkfinder.prepare.noise_scaling import ChannelNoise, measure_noise
+
+        noise = measure_noise(searched, steps.scale_noise, engine, "measure the noise")
+        channel_noise = noise.levels if isinstance(noise, ChannelNoise) else None
+        searched = Rescaled(searched, noise)
+    if flag.channels or flag.pixels:
+        from chunkfinder.prepare.flagging import Blanked, outlier_blanks
+
+        outliers = outlier_blanks(searched, flag, engine)
+        searched, measured = Blanked(searched, outliers), Blanked(measured, outliers)
+    if ripple := steps.ripple:
+        from chunkfinder.prepare.grid_map import measure_grid
+
+        background = measure_grid(searched, ripple, ripple.statistic, "full", engine, "ripple")
+        searched = Difference(searched, background)
+
+    # Fluxes need the cube's own unit, so once that is lost they come from the data as read.
+    rescaled = bool(given.noise or given.weights or steps.scale_noise)
+    subtracted = bool(steps.continuum or steps.ripple)
+    if (rescaled or subtracted) and given.convert:
+        searched = keep(searched, engine, "prepare")
+    if subtracted and not rescaled:
+        measured = searched
+    if given.gain and rescaled:
+        measured = Rescaled(measured, companion(given.gain))
+    elif given.gain:
+        warn(
+            "input.gain is not used. As in SoFiA, it corrects fluxes only when input.noise, "
+            "input.weights or scale_noise is set."
+        )
+    mask = companion(given.mask) if given.mask else None
+    return Prepared(
+        searched, measured, given.negate, rescaled, baseline, noise, channel_noise, mask
+    )
+
+
+def _blank(data: Volume, cube: Cube, steps: Preparation, blank_flagged: bool) -> Volume:
+    """Blank what `steps.flag` names, and the flagged channels if they would spoil a step."""
+    flag, estimates = steps.flag, steps.continuum or steps.scale_noise or steps.ripple
+    spoil = blank_flagged or estimates or flag.channels or flag.pixels
+    channels = cube.flagged if spoil else np.zeros_like(cube.flagged)
+    if not (flag.regions or flag.positions or channels.any()):
+        return data
+    from chunkfinder.prepare.flagging import Blanked, given_blanks
+
+    return Blanked(data, given_blanks(cube, flag, channels))

@@ -1,0 +1,1 @@
+"""FITS, CASA, zarr and arrays in."""

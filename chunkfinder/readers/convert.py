@@ -1,0 +1,110 @@
+"""Converting the input to a store, or finding that it has been."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from functools import partial
+from pathlib import Path
+
+from chunkfinder.config.sections.compute import ComputeSettings
+from chunkfinder.config.sections.input import InputSettings
+from chunkfinder.cube.cube import Cube
+from chunkfinder.engine.engine import Engine
+from chunkfinder.engine.lifetime import open_engine, plan_budget, take_mpi_role
+from chunkfinder.engine.plan.disk import check_disk
+from chunkfinder.engine.plan.recorder import record
+from chunkfinder.engine.progress import Progress
+from chunkfinder.errors import InputError
+from chunkfinder.readers.container import InputVolume
+from chunkfinder.readers.open import open_cube, unpacked
+from chunkfinder.store.format import StoredVolume, is_store, open_store
+from chunkfinder.store.keep import find_kept, keep
+from chunkfinder.volumes.volume import Volume
+
+_STAGE = "convert"
+# A block of this size is still in the cache when it is counted and written.
+_BLOCK_VOXELS = 1 << 21
+
+
+def convert(cube: Cube, engine: Engine, in_place: bool = False) -> Volume:
+    """Return the cube's voxels from a store, made if need be, unless they are read in place."""
+    _spare_stores(cube, engine)
+    if (existing := _existing(cube, in_place)) is not None:
+        return existing
+    if in_place:
+        return unpacked(cube, engine).voxels
+    stored = _store(cube, engine)
+    engine.on_disk((engine.scratch.folder(_STAGE, cube.voxels.key) / _source_mark(cube)).touch)
+    return stored
+
+
+def default_store(path: Path) -> Path:
+    """Where `chunkfinder convert` puts a file's store, and where a run looks for it."""
+    return path.with_name(Path(path.name.removesuffix(".gz")).stem + ".zarr")
+
+
+def _holds(path: Path, cube: Cube) -> bool:
+    """Whether there is a whole store at the path, made from the cube as it is now."""
+    with contextlib.suppress(InputError):
+        return is_store(path) and open_store(path).key == cube.voxels.key
+    return False
+
+
+def convert_cube(
+    given: InputSettings,
+    compute: ComputeSettings,
+    path: Path | None,
+    progress: Progress | None = None,
+) -> Path:
+    """Make a store on its own. It is built beside its place, and moved there once whole."""
+    take_mpi_role(compute)
+    cube = open_cube(given.path, given)
+    assert cube.path is not None
+    path = (path or default_store(cube.path)).absolute()
+    if _holds(path, cube):
+        return path
+    if is_store(path):
+        raise InputError(
+            f"The store {path} exists, but is not a whole copy of {cube.name} as it is now. "
+            "Delete it, or give another name for the new store."
+        )
+    if os.path.lexists(path):
+        raise InputError(f"{path} exists. Give a name for the new store, such as cube.zarr.")
+    scratch = path.with_name(f"{path.name}.partial")
+    check_disk(record(partial(_store, cube), plan_budget(compute)), scratch, path.parent)
+    with open_engine(compute, scratch, str(cube.path), [], progress) as engine:
+        stored = _store(cube, engine)
+        assert isinstance(stored, StoredVolume)
+        os.rename(stored.array.path, path)
+        for folder in engine.scratch.entries():
+            engine.scratch.free(folder)
+    with contextlib.suppress(OSError):
+        scratch.rmdir()
+    return path
+
+
+def _spare_stores(cube: Cube, engine: Engine) -> None:
+    """A store of this input outlasts a run on another region of it, or one in place."""
+    marks = engine.scratch.root.glob(f"*/{_source_mark(cube)}")
+    engine.scratch.used.update(mark.parent for mark in marks)
+
+
+def _source_mark(cube: Cube) -> str:
+    voxels = cube.voxels
+    return f"source-{voxels.array.key if isinstance(voxels, InputVolume) else voxels.key}"
+
+
+def _store(cube: Cube, engine: Engine) -> Volume:
+    return find_kept(cube.voxels.key, cube.shape, engine, _STAGE) or keep(
+        unpacked(cube, engine).voxels, engine, _STAGE, voxels=_BLOCK_VOXELS, cube=cube.describe()
+    )
+
+
+def _existing(cube: Cube, in_place: bool) -> Volume | None:
+    if cube.path is None:
+        return None
+    if cube.path.is_dir() and is_store(cube.path):
+        return cube.voxels
+    beside = default_store(cube.path)
+    return open_store(beside) if not in_place and _holds(beside, cube) else None

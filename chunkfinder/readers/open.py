@@ -1,0 +1,262 @@
+"""Opens any kind of cube, reading its header and none of its voxels."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from chunkfinder.config.settings import InputSettings
+from chunkfinder.cube.axes import AxisOrder, axis_type, chosen_planes, region_box
+from chunkfinder.cube.beam import ellipses_of_plane, read_beam
+from chunkfinder.cube.coordinates import Floats, read_coordinates
+from chunkfinder.cube.cube import Cube
+from chunkfinder.cube.header import Cards, cards_of, count, text_of
+from chunkfinder.cube.units import conversion, parse_unit, unit_text
+from chunkfinder.cube.wcs_cards import keeping_axes
+from chunkfinder.engine.blocks import Box, triple
+from chunkfinder.engine.checkpoint import records
+from chunkfinder.engine.engine import Engine
+from chunkfinder.errors import InputError, warn
+from chunkfinder.readers.arrays import open_object, open_zarr
+from chunkfinder.readers.casa import open_casa
+from chunkfinder.readers.container import Image, InputVolume, StoredArray
+from chunkfinder.readers.fits_file import open_fits
+from chunkfinder.readers.gzipped import STREAM_BYTES, GzipArray
+from chunkfinder.readers.spectral import is_spectral_cube, open_spectral_cube, stokes_component
+from chunkfinder.store.format import is_store, open_store
+from chunkfinder.volumes.arithmetic import Cropped
+from chunkfinder.volumes.volume import Volume
+
+
+class _Contents(NamedTuple):
+    """A container's header, and the box of the full cube that it holds."""
+
+    cards: Cards
+    beams: Floats | None
+    axes: AxisOrder
+    held: Box
+    data: StoredArray | Volume  # a Volume for a store, which holds one plane as z, y, x
+
+    def volume(self, axes: AxisOrder, region: Box) -> Volume:
+        if isinstance(self.data, StoredArray):
+            return InputVolume(self.data, axes, region)
+        if region == self.held:
+            return self.data
+        return Cropped(self.data, region.shifted(triple(-start for start in self.held.start)))
+
+
+def open_cube(source: Any, settings: InputSettings | None = None, header: Any = None) -> Cube:
+    """Open the region and the plane of a cube that the settings choose.
+
+    `source` is a path (FITS, CASA image or zarr, with an optional ``[extension]``), a numpy or
+    dask array, an HDU, an HDUList or a SpectralCube. `header` (an astropy Header or WCS, a dict
+    or text) describes an array, or replaces the header that the source has.
+    """
+    settings = settings or InputSettings()
+    if source is None:
+        raise InputError("There is no cube to search; set input.path.")
+    is_path = isinstance(source, str | os.PathLike)
+    with _blaming(source if is_path else f"The {type(source).__name__}"):
+        path, member = _locate(source) if is_path else (None, None)
+        stokes = settings.stokes
+        if hasattr(source, "stokes_data"):  # a StokesSpectralCube
+            source, stokes = stokes_component(source, stokes), None
+        contents = _open(path or source, member, header)
+        cards, axes = contents.cards, _choose_planes(contents, stokes, settings.region)
+        region = contents.held
+        if settings.region is not None:
+            region = region_box(axes, settings.region, region, "input.region")
+        flagged = np.zeros(region.shape[0], bool)
+        for first, last in settings.flagged_channels:
+            if first >= axes.shape[0]:
+                warn(
+                    f"input.flagged_channels: {first} is beyond the cube, whose channels are 0 to "
+                    f"{axes.shape[0] - 1}."
+                )
+            flagged[max(first - region.start[0], 0) : max(last + 1 - region.start[0], 0)] = True
+        unit, scale = _flux_unit(cards, settings.flux_unit)
+        coordinates = read_coordinates(cards, axes, region.start, settings)
+        table = ellipses_of_plane(contents.beams, axes.stokes_plane, axes.shape[0])
+        table = None if table is None else table[region.slices[0]]
+        return Cube(
+            name=path.name if path else "cube",
+            path=path,
+            voxels=contents.volume(axes, region),
+            origin=region.start,
+            axes=axes,
+            cards=cards,
+            coordinates=coordinates,
+            beam=read_beam(cards, table, flagged, coordinates, settings, unit.endswith("/beam")),
+            beam_table=contents.beams,
+            flagged=flagged,
+            unit=unit,
+            flux_scale=scale,
+            zeros_are_blank=settings.zeros_are_blank,
+        )
+
+
+def open_companion(path: Path, cube: Cube, engine: Engine | None = None) -> Volume:
+    """The cube's region of a cube of weights, noise, gain, mask or filtered voxels.
+
+    The file has the shape of the full cube, or of the region. Given an engine, a gzip file is
+    unpacked, and so can be read quickly.
+    """
+    with _blaming(path):
+        contents = _open(*_locate(path), None)
+        axes, held = contents.axes, contents.held
+        has_types = any(axis_type(contents.cards, axis) for axis in range(len(axes.lengths)))
+        if not has_types and axes.lengths == cube.axes.lengths:
+            axes = cube.axes
+        elif axes.stokes is not None and axes.lengths[axes.stokes] > cube.axes.stokes_plane:
+            axes = axes.with_plane(axes.stokes, cube.axes.stokes_plane)
+        if axes.shape == cube.full_shape and held.overlap(cube.region) == cube.region:
+            volume = contents.volume(axes, cube.region)
+        elif held.shape == cube.shape:
+            volume = contents.volume(axes, held)
+        else:
+            raise InputError(
+                "it is {2} x {1} x {0}, but {3} is {6} x {5} x {4}; give a cube of that size, or "
+                "of the region's".format(*held.shape, cube.name, *cube.full_shape)
+            )
+    return volume if engine is None else _unpacked(volume, engine)
+
+
+def unpacked(cube: Cube, engine: Engine) -> Cube:
+    """The cube, with the voxels of a gzip file unpacked to scratch. Their key stays the same."""
+    return replace(cube, voxels=_unpacked(cube.voxels, engine))
+
+
+def _unpacked(volume: Volume, engine: Engine) -> Volume:
+    if not (isinstance(volume, InputVolume) and isinstance(array := volume.array, GzipArray)):
+        return volume
+    folder, size = engine.scratch.folder("unpacked", array.key), array.stored_bytes
+    stage = engine.budget.stage(
+        "unpack", (1, 1, 1), lambda _: STREAM_BYTES, scratch_bytes=size, files=1
+    )
+    if not records.has_size(target := folder / "voxels", size):
+        engine.map(stage, array.unpack, items=[target], checkpoint=False)
+    plain = engine.on_disk(array.unpacked, target) or array.plain
+    return InputVolume(plain, volume.axes, volume.region)
+
+
+@contextmanager
+def _blaming(subject: object) -> Iterator[None]:
+    """Put the file's name in front of whatever is wrong with it."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{subject}: {str(error).rstrip('.')}.") from None
+    except OSError as error:
+        reason = error.strerror or error
+        raise InputError(f"{subject}: it cannot be read ({reason}); check the path.") from None
+
+
+def _locate(source: Any) -> tuple[Path, str | None]:
+    """The file, and the extension named in brackets after it. A real name may end so too."""
+    path = Path(os.path.expanduser(os.fsdecode(source))).absolute()
+    found = re.fullmatch(r"(.+)\[([^\[\]]+)\]", path.name)
+    if found is None or path.exists():
+        return path, None
+    return path.with_name(found[1]), found[2].strip().strip("'\"")
+
+
+def _open(source: Any, member: str | None, header: Any) -> _Contents:
+    if not isinstance(source, Path):
+        image = open_spectral_cube(source) if is_spectral_cube(source) else open_object(source)
+    elif not source.exists():
+        raise InputError("there is no such file; check the path")
+    elif source.is_file():
+        image = open_fits(source, member)
+    elif (source / "table.dat").is_file():
+        image = open_casa(source)
+    elif any((source / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup")):
+        if is_store(source):
+            return _open_store(source)
+        image = open_zarr(source, member)
+    else:
+        raise InputError("it is not a FITS file, a CASA image or a zarr array; give one of those")
+    lengths = image.array.shape[::-1]
+    cards = image.cards if header is None else _given_cards(header, image)
+    cards = cards | {"NAXIS": len(lengths)} | {f"NAXIS{i}": n for i, n in enumerate(lengths, 1)}
+    axes = AxisOrder.find(cards, lengths)
+    return _Contents(cards, image.beams, axes, Box.of(axes.shape), image.array)
+
+
+def _given_cards(header: Any, image: Image) -> Cards:
+    """The caller's header. An array may lack the header's axes of length 1, as if squeezed."""
+    cards = cards_of(header)
+    if "BUNIT" in image.cards and (len(image.cards) == 1 or "BUNIT" not in cards):
+        cards["BUNIT"] = image.cards["BUNIT"]  # a Quantity knows its own unit best
+    if "NAXIS1" not in cards:
+        return cards
+    stated = [count(cards, f"NAXIS{axis + 1}") for axis in range(count(cards, "NAXIS"))]
+    lengths = list(image.array.shape[::-1])
+    if stated[: len(lengths)] == lengths and set(stated[len(lengths) :]) <= {1}:
+        return cards
+    kept = [axis + 1 for axis, length in enumerate(stated) if length > 1]
+    if [stated[axis - 1] for axis in kept] != lengths:
+        raise InputError(
+            f"its shape is {image.array.shape}, but the header's NAXISn give "
+            f"{tuple(stated[::-1])}; pass the header that belongs to it"
+        )
+    return keeping_axes(cards, kept)
+
+
+def _open_store(path: Path) -> _Contents:
+    volume = open_store(path)
+    try:
+        saved = volume.attributes
+        cards = cards_of(saved["header"])
+        axes = AxisOrder.find(cards, tuple(saved["axis_lengths"]))
+        axes = replace(axes, planes=tuple(saved["planes"]))
+        beams = None if saved["beams"] is None else np.array(saved["beams"], float).reshape(-1, 5)
+        held = Box.of(volume.shape).shifted(triple(saved["origin"]))
+    except (KeyError, TypeError, ValueError):
+        raise InputError("it holds no header; make a store with `chunkfinder convert`") from None
+    return _Contents(cards, beams, axes, held, volume)
+
+
+def _choose_planes(contents: _Contents, stokes: int | str | None, region: object) -> AxisOrder:
+    """On each axis other than x, y and z, the plane that the settings choose, or the first."""
+    axes, cards = contents.axes, contents.cards
+    planes = chosen_planes(axes, cards, stokes, region)
+    for axis, length in enumerate(axes.lengths):
+        setting = "input.stokes" if axis == axes.stokes else "input.region"
+        if not isinstance(contents.data, StoredArray):
+            if planes.get(axis, axes.planes[axis]) != axes.planes[axis]:
+                raise InputError(
+                    f"{setting} chooses plane {planes[axis]} of axis {axis + 1}, but the store "
+                    f"holds only plane {axes.planes[axis]}; convert the cube with that setting"
+                )
+        elif axis in planes:
+            axes = axes.with_plane(axis, planes[axis])
+        elif axis not in axes.zyx and length > 1:
+            warn(
+                f"Axis {axis + 1} ({axis_type(cards, axis) or 'no type'}) has {length} planes, and "
+                f"only the first is searched. Choose another with {setting}."
+            )
+    return axes
+
+
+def _flux_unit(cards: Cards, wanted: str | None) -> tuple[str, float]:
+    """The unit of the search, and the factor from the stored values to it."""
+    written = text_of(cards, "BUNIT")
+    parsed = parse_unit(written)
+    unit = "" if parsed is None else unit_text(parsed)
+    if parsed is None:
+        warn(f"BUNIT is {written!r}, which is not a known unit. Fluxes are given without one.")
+    elif written.upper() == written != unit and unit.startswith(("mJy", "MJy")):
+        warn(f"BUNIT is {written!r}, which is read as {unit}. If that is wrong, correct it.")
+    if wanted is None:
+        return unit, 1.0
+    if not unit:
+        raise InputError("input.flux_unit needs a known BUNIT; correct the header or leave it out")
+    scale = conversion(unit, wanted, "input.flux_unit")
+    return unit_text(parse_unit(wanted)), scale

@@ -1,0 +1,113 @@
+"""The few brightest voxels, saved while the noise is measured, to spare a read of the cube.
+
+A threshold follows from the noise, which is not known until every block has been read. So each
+block leaves the voxels beyond a cautious level in scratch, and is read again only if the threshold
+turns out to lie below that level.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chunkfinder.engine.blocks import Box, Grid
+from chunkfinder.engine.checkpoint import records
+from chunkfinder.engine.jit import kernel
+from chunkfinder.volumes.volume import Voxels
+
+BYTES_PER_BRIGHT_VOXEL = 8  # in scratch: its index and its value
+_GROUP = 64  # voxels that are tested at once
+
+
+class BrightVoxels(NamedTuple):
+    """Every voxel of a block beyond a level, by its index in the flattened block."""
+
+    box: Box
+    level: float
+    indices: NDArray[np.uint32]
+    values: Voxels
+
+    @staticmethod
+    def select(
+        voxels: Voxels, box: Box, level: float, most: int, both_signs: bool = False
+    ) -> BrightVoxels | None:
+        """Return those above `level`, or below minus that too. None if there are over `most`."""
+        flat, high = voxels.reshape(-1), np.float32(level)
+        indices = np.empty(most + _GROUP, np.uint32)
+        low = -high if both_signs else np.float32(-np.inf)
+        if flat.size >> 32 or (count := _find_beyond(flat, low, high, indices)) < 0:
+            return None
+        return BrightVoxels(box, float(high), indices[:count].copy(), flat[indices[:count]])
+
+
+@dataclass(frozen=True)
+class BrightVoxelCache:
+    """A file for each box of a grid. It only saves time, so any file may be missing."""
+
+    key: ClassVar[str] = ""
+
+    folder: Path
+    grid: Grid
+    level: float  # no threshold below this can be served
+
+    def save(self, box: Box, blocks: list[BrightVoxels]) -> None:
+        """Save the bright voxels of all the blocks in one box of the grid."""
+        records.save(self._file(box), blocks)
+
+    def read(self, box: Box, level: float, most: int) -> tuple[NDArray[np.int32], Voxels] | None:
+        """Return the positions (rows of z, y, x) and values of a box's voxels beyond a level.
+
+        Returns None if they were not all saved, or if there are more than `most`.
+        """
+        positions, values = [np.empty((0, 3), np.int32)], [np.empty(0, np.float32)]
+        for index in self.grid.indices(box):
+            try:
+                blocks = records.load(self._file(self.grid.block_at(index)), list[BrightVoxels])
+            except records.Damaged:
+                return None
+            for block in (block for block in blocks if block.box.overlap(box).size):
+                beyond = np.abs(block.values) > np.float32(level)
+                found = np.array(np.unravel_index(block.indices[beyond], block.box.shape), np.int32)
+                found = found.T + np.array(block.box.start, np.int32)
+                inside = lie_within(found, box)
+                positions.append(found[inside])
+                values.append(block.values[beyond][inside])
+                if block.level > level or (most := most - len(values[-1])) < 0:
+                    return None
+        return np.concatenate(positions), np.concatenate(values)
+
+    def _file(self, box: Box) -> Path:
+        return self.folder / box.label
+
+
+def lie_within(positions: NDArray[np.int32], box: Box) -> NDArray[np.bool_]:
+    """Return which rows of z, y and x are inside a box."""
+    inside = np.ones(len(positions), bool)
+    for axis, start, stop in zip(positions.T, *box, strict=True):
+        inside &= (axis >= start) & (axis < stop)
+    return inside
+
+
+@kernel
+def _find_beyond(
+    values: Voxels, low: np.float32, high: np.float32, indices: NDArray[np.uint32]
+) -> int:
+    """List the values outside `low` to `high`, and count them; -1 if they do not fit."""
+    count = np.uint64(0)
+    for start in range(0, values.size, _GROUP):
+        first, size = np.uint64(start), np.uint64(min(_GROUP, values.size - start))
+        hits = np.int32(0)
+        for at in range(size):
+            hits = np.int32(hits + ((values[first + at] > high) | (values[first + at] < low)))
+        if not hits:
+            continue
+        if count + size > indices.size:
+            return -1
+        for at in range(first, first + size):
+            indices[count] = at
+            count += np.uint64((values[at] > high) | (values[at] < low))
+    return int(np.int64(count))

@@ -1,0 +1,1 @@
+"""The zarr store, and FITS images written a block at a time."""

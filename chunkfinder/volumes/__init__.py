@@ -1,0 +1,1 @@
+"""Lazy cubes and their arithmetic."""

@@ -1,0 +1,93 @@
+"""Volumes: lazy cubes of float32 voxels that any worker can read a box from."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chunkfinder.engine.blocks import NO_AXES, Axes, Box, Shape
+from chunkfinder.engine.checkpoint.keys import attributes_of, key_of
+
+if TYPE_CHECKING:
+    from chunkfinder.volumes.counts import Counts
+
+Voxels = NDArray[np.float32]
+
+
+def voxel_bytes(shape: Shape) -> int:
+    return 4 * math.prod(shape)
+
+
+class Volume(ABC):
+    """A lazy cube of float32, indexed z, y, x. Blanks are NaN, and there are no infinities.
+
+    A Volume is small and picklable. A voxel's value does not depend on the box it is read in.
+
+    Attributes
+    ----------
+    shape
+        Channels, rows and columns.
+    align
+        Blocks that are multiples of this shape read fastest.
+    whole
+        A read computes the whole of these axes, whatever the box.
+    reads
+        How many stored cubes a read goes through.
+    """
+
+    shape: Shape
+    align: Shape = (1, 1, 1)
+    whole: Axes = NO_AXES
+    reads = 1
+
+    @cached_property
+    def key(self) -> str:
+        """What the values depend on: the class's code, and every attribute but those on reading."""
+        reading = ("align", "whole", "reads")
+        return key_of(
+            type(self), {n: a for n, a in attributes_of(self).items() if n not in reading}
+        )
+
+    @abstractmethod
+    def read(self, box: Box) -> Voxels:
+        """Return a box of the cube, as a new C-ordered array that the caller owns."""
+
+    def need(self, block: Shape) -> int:
+        """Return the most bytes held while reading a box of this shape, the result included."""
+        return voxel_bytes(block)
+
+    def counts(self) -> Counts | None:
+        """Return the histogram of all the voxels, if it is known without reading them."""
+        return None
+
+
+class Derived(Volume):
+    """Base of a Volume that is computed from `source`, and from any `others` of its shape."""
+
+    def __init__(self, source: Volume, *others: Volume | None) -> None:
+        self.source = source
+        self.shape, self.align, self.whole = source.shape, source.align, source.whole
+        self.reads = sum(volume.reads for volume in (source, *others) if volume is not None)
+
+    def need(self, block: Shape) -> int:
+        return self.source.need(block)
+
+
+class ArrayVolume(Volume):
+    """A float32 array in this process's memory. Without a key, its contents are hashed."""
+
+    def __init__(self, array: Voxels, key: str | None = None, counts: Counts | None = None) -> None:
+        self.array = array
+        self.shape = (array.shape[0], array.shape[1], array.shape[2])
+        self.key, self._counts = key or key_of(array), counts
+
+    def read(self, box: Box) -> Voxels:
+        return np.array(self.array[box.slices], dtype=np.float32, order="C")
+
+    def counts(self) -> Counts | None:
+        return self._counts

@@ -31,19 +31,17 @@ def load_settings(path: str | os.PathLike[str] | None, overrides: Iterable[str] 
     changes = [_parse_override(text) for text in overrides]
     draft = Draft("settings")
     if path is not None:
-        draft = _read(Path(os.path.expanduser(path)), {key: value for key, value, _ in changes})
+        path = Path(os.path.expanduser(path))
+        draft = _read(path, {key: value for key, value, _ in changes})
     for key, value, origin in changes:
         draft.override(tuple(key.split(".")), value, origin)
     settings = draft.check()
-    if path is not None and settings.output.duchamp is not None:
-        _refuse_to_replace(Path(os.path.expanduser(path)), settings.output.duchamp.files.values())
+    if isinstance(path, Path) and settings.output.duchamp is not None:
+        # A Duchamp file may replace any file that it names as an output, but not itself.
+        outputs = {output.resolve() for output in settings.output.duchamp.files.values()}
+        if path.resolve() in outputs:
+            raise InputError(f"{path} names itself as an output. Give that output another name.")
     return settings
-
-
-def _refuse_to_replace(path: Path, outputs: Iterable[Path]) -> None:
-    """A Duchamp file may replace any file that it names as an output, but not itself."""
-    if any(output.resolve() == path.resolve() for output in outputs):
-        raise InputError(f"{path} names itself as an output. Give that output another name.")
 
 
 def to_settings(source: SettingsSource) -> Settings:

@@ -18,7 +18,6 @@ from chunkfinder.errors import InputError
 
 Value = bool | int | float | str
 BITPIX_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
-
 Cards = dict[str, Value]
 
 CARD_BYTES, RECORD_BYTES = 80, 2880
@@ -168,6 +167,7 @@ def number(cards: Cards, keyword: str, default: float | None = None) -> float:
 
 
 def count(cards: Cards, keyword: str, default: int | None = None, least: int = 0) -> int:
+    """A keyword's value, which must be a whole number of `least` or more."""
     value = number(cards, keyword, default)
     if value != int(value) or not least <= value < 2**53:
         raise InputError(

@@ -110,6 +110,7 @@ def _reference_system(cards: Cards) -> Cards:
 
 
 def rest_frequency(cards: Cards) -> float | None:
+    """The rest frequency in Hz, from any keyword that gives it or the rest wavelength."""
     for keyword in ("RESTFRQ", "RESTFREQ", "FREQ0"):
         if (value := number_or_none(cards, keyword) or 0) > 0:
             return value

@@ -91,7 +91,7 @@ class Grid:
 
     @property
     def counts(self) -> Shape:
-        return triple(-(-n // b) for n, b in zip(self.box.shape, self.block, strict=True))
+        return reduced(self.box.shape, self.block)
 
     def __len__(self) -> int:
         return math.prod(self.counts)

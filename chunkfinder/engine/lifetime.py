@@ -33,7 +33,6 @@ if TYPE_CHECKING:
     from chunkfinder.config.sections.compute import ComputeSettings
     from chunkfinder.engine.schedulers.cluster import Member
 
-
 # Of the memory allowed; the rest is for the page cache and whatever else the job runs.
 _DEFAULT_SHARE = 0.75
 # A worker process is not worth its overhead with less than this for its blocks and the driver's.
@@ -47,7 +46,7 @@ class Terminated(KeyboardInterrupt):
 
 
 def plan_budget(compute: ComputeSettings, client: Any = None) -> Budget:
-    """The memory and workers of one node, or of one batch job. This starts nothing.
+    """Return the memory and workers of one node, or of one batch job. This starts nothing.
 
     For a cluster that others start, this node stands in until the workers are met.
     """
@@ -84,7 +83,7 @@ def open_engine(
     progress: Progress | None = None,
     client: Any = None,
 ) -> Iterator[Engine]:
-    """An engine with its workers running, and `scratch` and `locks` to itself.
+    """Yield an engine with its workers running, and `scratch` and `locks` to itself.
 
     `subject` is the input's path, or a name for an input in memory. When the run succeeds, the
     work on that subject which it did not use is deleted from `scratch`. A `distributed.Client`

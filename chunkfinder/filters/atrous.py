@@ -25,7 +25,6 @@ TAPS = {
 
 # An array has diverged once its residual's spread is this many times its own, or the first pass's.
 DIVERGED = 1000.0
-_WORK_ARRAYS = 4
 
 
 def count_scales(filter_name: str, sides: tuple[int, ...]) -> int:
@@ -92,9 +91,6 @@ def reconstruct(items: Floats, parameters: WaveletParameters) -> int:
     Returns the number of items that did not converge.
     """
     count, nz, ny, nx = items.shape
-    smooth, first, second, result = (
-        np.empty(nz * ny * nx, np.float32) for _ in range(_WORK_ARRAYS)
-    )
     return _reconstruct_items(
         items.reshape(count, -1),
         np.array([nx, ny, nz]),
@@ -103,17 +99,18 @@ def reconstruct(items: Floats, parameters: WaveletParameters) -> int:
         parameters.robust,
         float(parameters.convergence),
         parameters.max_iterations,
-        smooth,
-        first,
-        second,
-        result,
-        np.empty(3 * nx, np.float32),
+        *(np.empty(size, np.float32) for size in _work_sizes((nz, ny, nx))),
     )
 
 
 def workspace(sides: tuple[int, ...]) -> int:
     """Bytes that `reconstruct` needs beside items with these sides."""
-    return 4 * (_WORK_ARRAYS * math.prod(sides) + 3 * sides[-1])
+    return np.float32().itemsize * sum(_work_sizes(sides))
+
+
+def _work_sizes(sides: tuple[int, ...]) -> list[int]:
+    """The kernel's work arrays: four of an item's size, and a row mirrored at both ends."""
+    return [math.prod(sides)] * 4 + [3 * sides[-1]]
 
 
 def smooth_along(values: Floats, axis: int, spacing: int, taps: tuple[float, ...]) -> Floats:

@@ -49,7 +49,8 @@ class Boxcars:
     def workspace(self, outer: Shape) -> int:
         """Bytes that `smooth` needs beside its input, of shape `outer`, and its output."""
         rows = min(outer[1], self._tile_rows(outer[2]) + 2 * self.halo[1])
-        return 4 * (2 * self.radius_z + 4) * self._plane_size(rows, outer[2])
+        channels_in_reach, work_planes = 2 * self.radius_z + 1, 3  # of float32
+        return 4 * (channels_in_reach + work_planes) * self._plane_size(rows, outer[2])
 
     def smooth(
         self,

@@ -67,8 +67,9 @@ class Smoothed(Derived):
         known = with_halo(block, self.halo, self.shape)
         padded = triple(b + 2 * h for b, h in zip(block, self.halo, strict=True))
         taps = _BYTES_PER_TAP * sum(window.size for window in self.windows)
-        working = voxel_bytes(known) * 5 // 4 + voxel_bytes(padded) + taps
-        return max(self.source.need(known), working) + (1 << 17)
+        usable_mask, small_buffers = math.prod(known), 1 << 17
+        working = voxel_bytes(known) + usable_mask + voxel_bytes(padded) + taps
+        return max(self.source.need(known), working) + small_buffers
 
 
 def hanning(source: Volume, width: int) -> Smoothed:

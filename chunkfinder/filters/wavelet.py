@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
+from itertools import compress
 from pathlib import Path
-from typing import TypeVar
 
 from chunkfinder.config.sections.search import WaveletSettings
 from chunkfinder.engine.blocks import WHOLE_PLANES, WHOLE_SPECTRA, Axes, Box, Shape
@@ -16,8 +16,6 @@ from chunkfinder.filters.atrous import WaveletParameters
 from chunkfinder.store.keep import keep, storing_stage
 from chunkfinder.volumes.spanning import Spanning
 from chunkfinder.volumes.volume import Volume, Voxels
-
-_T = TypeVar("_T")
 
 _NAME = "wavelet"
 _AXES: dict[int, Axes] = {1: WHOLE_SPECTRA, 2: WHOLE_PLANES, 3: (True, True, True)}
@@ -58,13 +56,13 @@ class Reconstructed(Spanning):
             self.marker.touch()
 
     def workspace(self, block: Shape) -> int:
-        sides = _sides(block, self.axes)
-        batches = 12 * max(_BATCH_VOXELS, block[0]) if self.axes == WHOLE_SPECTRA else 0
-        return atrous.workspace(sides) + batches + (1 << 16)
+        batch = max(_BATCH_VOXELS, block[0]) if self.axes == WHOLE_SPECTRA else 0
+        three_copies, small_buffers = 3 * 4 * batch, 1 << 16
+        return atrous.workspace(tuple(compress(block, self.axes))) + three_copies + small_buffers
 
 
 def reconstruct(volume: Volume, settings: WaveletSettings, robust: bool, engine: Engine) -> Volume:
-    """The reconstruction of a Volume, kept in scratch."""
+    """Return a Volume's wavelet reconstruction, kept in scratch. `robust` noise is the MADFM's."""
     lazy = _reconstructed(volume, settings, robust)
     scales = len(lazy.parameters.cuts)
     if settings.min_scale > scales:
@@ -96,10 +94,10 @@ def keep_reconstructed(volume: Reconstructed, engine: Engine, name: str) -> tupl
 
 def _reconstructed(volume: Volume, settings: WaveletSettings, robust: bool) -> Reconstructed:
     axes = _AXES[settings.dimensions]
-    sides = _sides(volume.shape, axes)
+    sides = tuple(compress(volume.shape, axes))
     shortest = atrous.shortest_side(settings.kernel, len(sides))
     if min(sides) < shortest:
-        names = _sides(("z", "y", "x"), axes)
+        names = tuple(compress("zyx", axes))
         raise InputError(
             f"filter.dimensions: {settings.dimensions} with the {settings.kernel} kernel needs at "
             f"least {shortest} pixels along {', '.join(names)}, but there are {min(sides)} along "
@@ -119,14 +117,10 @@ def _reconstructed(volume: Volume, settings: WaveletSettings, robust: bool) -> R
 def _needs_steps(volume: Reconstructed, budget: Budget) -> bool:
     """Whether the cube is one array to the wavelet, and too large for one task."""
     voxels = math.prod(volume.shape)
-    if math.prod(_sides(volume.shape, volume.axes)) < voxels:
+    if math.prod(compress(volume.shape, volume.axes)) < voxels:
         return False
     try:
         storing_stage(volume, budget, _NAME)
     except InputError:
         return True
     return voxels > _LARGEST_IN_MEMORY
-
-
-def _sides(values: tuple[_T, _T, _T], axes: Axes) -> tuple[_T, ...]:
-    return tuple(value for value, chosen in zip(values, axes, strict=True) if chosen)

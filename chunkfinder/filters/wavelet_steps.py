@@ -12,6 +12,7 @@ import contextlib
 import math
 from collections.abc import Callable
 from functools import partial
+from itertools import compress
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -74,7 +75,7 @@ def reconstruct(
             name = f"wavelet pass {iteration + 1}, scale {scale + 1}"
             for axes in sweeps:
                 make = partial(smoothed, axes, scale, axes == sweeps[0], axes == sweeps[-1])
-                steps.store("smoother", f"{name}: {_smoothing(axes)}", make)
+                steps.store("smoother", f"{name}: smooth {''.join(compress('zyx', axes))}", make)
             threshold, last = math.inf, scale + 1 == len(parameters.cuts)
             if cut < math.inf:
                 threshold = steps.measure(name, coefficients, robust, spread=False) + cut * sigma
@@ -204,8 +205,9 @@ class _Smoothed(Spanning):
         return values
 
     def workspace(self, block: Shape) -> int:
-        filtering = voxel_bytes(block) + 12 * max(block)
-        return max(filtering, self.pattern.need(block) + math.prod(block) if self.pattern else 0)
+        mirrored_line, blank_mask = 3 * 4 * max(block), math.prod(block)
+        blanking = self.pattern.need(block) + blank_mask if self.pattern else 0
+        return max(voxel_bytes(block) + mirrored_line, blanking)
 
 
 class _Updated(Derived):
@@ -228,7 +230,8 @@ class _Updated(Derived):
         return blank_infinities(values)
 
     def need(self, block: Shape) -> int:
-        beside = max([voxel_bytes(block) * 5 // 4] + [v.need(block) for v in self.addends])
+        magnitudes_and_mask = voxel_bytes(block) + math.prod(block)
+        beside = max([magnitudes_and_mask] + [v.need(block) for v in self.addends])
         return max(self.source.need(block), voxel_bytes(block) + beside)
 
 
@@ -243,7 +246,3 @@ def _sweeps(data: Volume, parameters: WaveletParameters, budget: Budget) -> list
     except InputError:
         sky = [_ROWS, _COLUMNS]
     return (sky if ny * nx > 1 else []) + ([WHOLE_SPECTRA] if nz > 1 else [])
-
-
-def _smoothing(axes: Axes) -> str:
-    return "smooth " + "".join(name for name, chosen in zip("zyx", axes, strict=True) if chosen)

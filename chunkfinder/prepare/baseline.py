@@ -80,11 +80,6 @@ def _baseline(
         return _MedianBaseline(volume, settings.width)
 
     largest = atrous.count_scales(kernel, (channels,))
-    parameters = atrous.WaveletParameters(
-        atrous.TAPS[kernel],
-        atrous.scale_cuts(kernel, (channels,), _SNR, largest, largest),
-        robust,
-        rule.convergence,
-        rule.max_iterations,
-    )
+    taps, cuts = atrous.TAPS[kernel], atrous.scale_cuts(kernel, (channels,), _SNR, largest, largest)
+    parameters = atrous.WaveletParameters(taps, cuts, robust, rule.convergence, rule.max_iterations)
     return _WaveletBaseline(volume, WHOLE_SPECTRA, parameters)

@@ -59,9 +59,9 @@ class Blanks:
         values[:, pixels[0]] = np.nan
 
     def workspace(self, block: Shape) -> int:
-        sky = (1, block[1], block[2])
-        image = 0 if self.image is None else self.image.need(sky)
-        return image + 17 * block[1] * block[2] + 8 * len(self.centres)
+        image = 0 if self.image is None else self.image.need((1, block[1], block[2]))
+        mask_and_indices, centre_tests = (1 + 2 * 8) * block[1] * block[2], 8 * len(self.centres)
+        return image + mask_and_indices + centre_tests
 
 
 class Blanked(Derived):
@@ -81,7 +81,7 @@ class Blanked(Derived):
 
 
 def given_blanks(cube: Cube, settings: FlagSettings, channels: Flags) -> Blanks:
-    """`channels`, with the boxes and positions that `settings` name."""
+    """Return the blanks of `channels`, and of the boxes and positions that `settings` name."""
     shape, boxes = cube.voxels.shape, []
     for region in settings.regions:
         first, last = region[4::-2], region[5::-2]
@@ -97,7 +97,7 @@ def given_blanks(cube: Cube, settings: FlagSettings, channels: Flags) -> Blanks:
 
 
 def outlier_blanks(volume: Volume, settings: FlagSettings, engine: Engine) -> Blanks:
-    """The channels and the pixels, as `settings` ask, whose noise is unlike that of the rest."""
+    """Find the channels and pixels, as `settings` ask, whose noise is unlike that of the rest."""
     cut = settings.threshold * MAD_TO_STD
     channels = np.zeros(volume.shape[0], bool)
     if settings.channels:

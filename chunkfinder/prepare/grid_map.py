@@ -32,7 +32,7 @@ from chunkfinder.volumes.volume import Volume, Voxels, voxel_bytes
 Indices = NDArray[np.int64]
 # For each voxel along an axis: the nodes below, above and nearest, and the weight of that above.
 _Table = tuple[NDArray[np.uint32], Doubles]
-_BYTES_A_NODE = 160
+_BYTES_A_NODE = 160  # its window's bounds and its statistic, with their copies
 
 
 class _Axis(NamedTuple):
@@ -86,7 +86,8 @@ class GridMap(Volume):
 
     def need(self, block: Shape) -> int:
         nodes = math.prod(n // axis.step + 3 for n, axis in zip(block, self._axes, strict=True))
-        return voxel_bytes(block) + 4 * nodes + 100 * sum(block) + self.nodes.workspace
+        node_values, axis_tables = 4 * nodes, 100 * sum(block)
+        return voxel_bytes(block) + node_values + axis_tables + self.nodes.workspace
 
 
 def measure_grid(
@@ -97,7 +98,7 @@ def measure_grid(
     engine: Engine,
     name: str,
 ) -> GridMap:
-    """The map of a statistic of `volume`, blank around windows with too few values."""
+    """Map a statistic of `volume` in local windows; blank around those with too few values."""
     windows = settings.window_z, settings.window_xy, settings.window_xy
     steps = settings.grid_z, settings.grid_xy, settings.grid_xy
     axes = [

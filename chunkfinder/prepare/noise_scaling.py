@@ -32,7 +32,7 @@ class ChannelNoise(Volume):
 def measure_noise(
     volume: Volume, settings: ScaleNoiseSettings, engine: Engine, name: str
 ) -> ChannelNoise | GridMap:
-    """The noise at every voxel of `volume`; blank where too few voxels are left to tell."""
+    """Return the noise at every voxel, in the unit of `volume`; blank where too few are left."""
     statistic, flux_range = settings.noise.statistic, settings.noise.flux_range
     if settings.method == "local":
         return measure_grid(volume, settings, statistic, flux_range, engine, name)

@@ -27,7 +27,7 @@ _Measure = Callable[[Voxels], NDArray[Any]]
 
 
 def subtract_continuum(volume: Volume, settings: ContinuumSettings, engine: Engine) -> Volume:
-    """`volume` less the constant or straight line fitted to each spectrum's line-free channels."""
+    """Subtract the constant or straight line fitted to each spectrum's line-free channels."""
     if volume.shape[0] <= 2 * settings.shift:
         raise InputError(
             f"continuum.shift: {settings.shift} needs more than {2 * settings.shift} channels, but "
@@ -39,7 +39,7 @@ def subtract_continuum(volume: Volume, settings: ContinuumSettings, engine: Engi
 
 
 def pixel_spreads(volume: Volume, engine: Engine, name: str) -> Volume:
-    """The robust noise of each spectrum, as a Volume of one channel."""
+    """Return the robust noise of each spectrum, as a Volume of one channel."""
     image = _map_pixels(volume, spectra.spectrum_spreads, 1, "float32", engine, name)
     return StoredVolume(image, image.shape, key_of(image))
 
@@ -60,8 +60,8 @@ class _LessContinuum(Derived):
         return values
 
     def need(self, block: Shape) -> int:
-        fits = 16 * block[1] * block[2] + self.fits.workspace
-        return max(self.source.need(block), voxel_bytes(block) + fits)
+        levels_and_slopes = 2 * 8 * block[1] * block[2] + self.fits.workspace
+        return max(self.source.need(block), voxel_bytes(block) + levels_and_slopes)
 
 
 def _map_pixels(

@@ -5,7 +5,7 @@ Each step is imported only when it is used, since loading its kernels takes time
 
 from __future__ import annotations
 
-from pathlib import Path
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -62,9 +62,7 @@ def prepare(
         Blank the flagged channels even if no step here needs that.
     """
     given, flag = steps.input, steps.flag
-
-    def companion(path: Path) -> Volume:
-        return open_companion(path, cube, engine)
+    companion = partial(open_companion, cube=cube, engine=engine)
 
     searched = measured = _blank(data, cube, steps, blank_flagged)
     baseline = noise = channel_noise = None

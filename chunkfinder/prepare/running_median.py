@@ -25,7 +25,8 @@ def running_median(spectra: Floats, width: int) -> Floats:
 
 def running_median_workspace(channels: int, width: int) -> int:
     """Bytes that `running_median` needs beside its argument and its result."""
-    return 4 * _LANES * (min(width, 2 * channels) + 8)
+    window_rows, work_rows = min(width, 2 * channels), 8  # of float32, one for each lane
+    return 4 * _LANES * (window_rows + work_rows)
 
 
 @kernel

@@ -43,4 +43,5 @@ class _BlankedLike(Derived):
         return values
 
     def need(self, block: Shape) -> int:
-        return max(self.source.need(block), voxel_bytes(block) * 5 // 4 + self.pattern.need(block))
+        values_and_mask = voxel_bytes(block) * 5 // 4
+        return max(self.source.need(block), values_and_mask + self.pattern.need(block))

@@ -14,7 +14,7 @@ _FEWEST_SPECTRA = 16  # a cache line of each channel
 
 
 def spectrum_spreads(values: Floats) -> Floats:
-    """K times the upper median of |v| in each spectrum, as an image of shape (1, y, x)."""
+    """Each spectrum's noise, from the upper median of its |values|, with shape (1, y, x)."""
     out = np.empty(values[0].size, np.float32)
     for pixels, spectra in _batches(values):
         _spreads(spectra, out[pixels])
@@ -49,7 +49,9 @@ def subtract_lines(values: Floats, first: int, fits: Doubles) -> None:
 
 def spectra_workspace(channels: int) -> int:
     """Bytes that measuring spectra needs beside its argument and its result."""
-    return 8 * max(_BATCH, _FEWEST_SPECTRA * channels) + 9 * channels
+    two_batches = 2 * 4 * max(_BATCH, _FEWEST_SPECTRA * channels)
+    work_spectra_and_mask = (2 * 4 + 1) * channels
+    return two_batches + work_spectra_and_mask
 
 
 def _batches(values: Floats) -> Iterator[tuple[slice, Floats]]:

@@ -50,9 +50,9 @@ class SlicedArray(StoredArray):
         return key
 
     def workspace(self, lengths: Lengths) -> int:
-        # The part is gathered, and may be filled in a copy; a few whole chunks are open meanwhile.
-        elements = 2 * math.prod(lengths) + 4 * math.prod(self.chunks or (0,))
-        return PIECE_BYTES + (int(np.dtype(self.data.dtype).itemsize) + 1) * elements
+        part_and_copy, open_chunks = 2 * math.prod(lengths), 4 * math.prod(self.chunks or (0,))
+        element_and_mask = int(np.dtype(self.data.dtype).itemsize) + 1
+        return PIECE_BYTES + element_and_mask * (part_and_copy + open_chunks)
 
     def read(self, slices: Slices) -> Voxels:
         part = self.data[slices]

@@ -29,13 +29,15 @@ _BLOCK_VOXELS = 1 << 21
 
 def convert(cube: Cube, engine: Engine, in_place: bool = False) -> Volume:
     """Return the cube's voxels from a store, made if need be, unless they are read in place."""
-    _spare_stores(cube, engine)
+    # A store of this input outlasts a run on another region of it, or one in place.
+    markers = engine.scratch.root.glob(f"*/{_source_marker(cube)}")
+    engine.scratch.used.update(marker.parent for marker in markers)
     if (existing := _existing(cube, in_place)) is not None:
         return existing
     if in_place:
         return unpacked(cube, engine).voxels
     stored = _store(cube, engine)
-    engine.on_disk((engine.scratch.folder(_STAGE, cube.voxels.key) / _source_mark(cube)).touch)
+    engine.on_disk((engine.scratch.folder(_STAGE, cube.voxels.key) / _source_marker(cube)).touch)
     return stored
 
 
@@ -57,7 +59,7 @@ def convert_cube(
     path: Path | None,
     progress: Progress | None = None,
 ) -> Path:
-    """Make a store on its own. It is built beside its place, and moved there once whole."""
+    """Convert a cube to a store, which appears only once it is whole, and return its path."""
     take_mpi_role(compute)
     cube = open_cube(given.path, given)
     assert cube.path is not None
@@ -84,13 +86,7 @@ def convert_cube(
     return path
 
 
-def _spare_stores(cube: Cube, engine: Engine) -> None:
-    """A store of this input outlasts a run on another region of it, or one in place."""
-    marks = engine.scratch.root.glob(f"*/{_source_mark(cube)}")
-    engine.scratch.used.update(mark.parent for mark in marks)
-
-
-def _source_mark(cube: Cube) -> str:
+def _source_marker(cube: Cube) -> str:
     voxels = cube.voxels
     return f"source-{voxels.array.key if isinstance(voxels, InputVolume) else voxels.key}"
 

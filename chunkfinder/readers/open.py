@@ -57,7 +57,8 @@ def open_cube(source: Any, settings: InputSettings | None = None, header: Any = 
 
     `source` is a path (FITS, CASA image or zarr, with an optional ``[extension]``), a numpy or
     dask array, an HDU, an HDUList or a SpectralCube. `header` (an astropy Header or WCS, a dict
-    or text) describes an array, or replaces the header that the source has.
+    or text) describes an array, or replaces the header that the source has. No voxel is read from
+    a file; the Cube's are indexed z, y, x, whatever the file's order.
     """
     settings = settings or InputSettings()
     if source is None:
@@ -103,7 +104,7 @@ def open_cube(source: Any, settings: InputSettings | None = None, header: Any = 
 
 
 def open_companion(path: Path, cube: Cube, engine: Engine | None = None) -> Volume:
-    """The cube's region of a cube of weights, noise, gain, mask or filtered voxels.
+    """Open the searched region of a cube of weights, noise, gain, mask or filtered voxels.
 
     The file has the shape of the full cube, or of the region. Given an engine, a gzip file is
     unpacked, and so can be read quickly.
@@ -129,7 +130,7 @@ def open_companion(path: Path, cube: Cube, engine: Engine | None = None) -> Volu
 
 
 def unpacked(cube: Cube, engine: Engine) -> Cube:
-    """The cube, with the voxels of a gzip file unpacked to scratch. Their key stays the same."""
+    """Return the cube, with a gzip file's voxels unpacked to scratch under the same key."""
     return replace(cube, voxels=_unpacked(cube.voxels, engine))
 
 

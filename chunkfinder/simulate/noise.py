@@ -45,8 +45,8 @@ class Noise(Volume):
         return voxels
 
     def need(self, block: Shape) -> int:
-        _, ny, nx = block
-        return voxel_bytes(block) + voxel_bytes((1, ny + 2 * self._reach + 1, nx + 2 * self._reach))
+        work_rows = (1, block[1] + 2 * self._reach + 1, block[2] + 2 * self._reach)
+        return voxel_bytes(block) + voxel_bytes(work_rows)
 
 
 @cache

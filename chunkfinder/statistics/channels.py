@@ -25,7 +25,7 @@ def reads_in_strips(shape: Shape) -> bool:
 
 
 def measure_channels(volume: Volume, estimator: Estimator, engine: Engine, name: str) -> Doubles:
-    """Return what `estimator` makes of each channel."""
+    """Return `estimator`'s value, such as the noise, for each channel; `name` is the stage's."""
     return engine.remember(name, partial(_measure_channels, volume, estimator, name, engine))
 
 

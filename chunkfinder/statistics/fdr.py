@@ -22,7 +22,7 @@ def fdr_threshold(
     slope = rate / (_harmonic(correlated) * max(distribution.counts.total, 1))
 
     def candidates(histogram: Histogram) -> NDArray[np.int64]:
-        """The cells that may hold voxel k, faintest first."""
+        """The histogram's entries that may hold voxel k, faintest first."""
         limit = slope * np.cumsum(histogram.voxels[::-1])[::-1]
         may_pass = _tail(histogram.high, middle, spread) < limit
         must_pass = _tail(histogram.low, middle, spread) < limit

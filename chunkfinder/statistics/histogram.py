@@ -1,6 +1,6 @@
-"""Order statistics from a histogram whose cells are ranges of values, or single values.
+"""Order statistics from a histogram whose entries are ranges of values, or single values.
 
-Each function either brackets its answer or names the cells that must be split into single values
+Each function either brackets its answer or names the bins that must be split into single values
 to pin it down. Deviations are rounded to float32, as numpy rounds them.
 """
 
@@ -19,7 +19,7 @@ Bins = NDArray[np.int64]
 
 
 class Histogram(NamedTuple):
-    """Occupied cells in ascending order, each with its least and greatest possible value."""
+    """Occupied entries in ascending order, each with its least and greatest possible value."""
 
     low: Values
     high: Values
@@ -30,7 +30,7 @@ class Histogram(NamedTuple):
         return Histogram(counts.lowest, counts.highest, counts.voxels)
 
     def bins(self, which: NDArray[np.bool_] | NDArray[np.int64]) -> Bins:
-        """The coarse bins that these cells lie in."""
+        """The coarse bins that these entries lie in."""
         return (to_keys(self.low[which]) >> 16).astype(np.int64)
 
     def split(self, bins: Bins, fine: NDArray[np.integer]) -> Histogram:
@@ -54,6 +54,7 @@ class Bracket(NamedTuple):
 
 
 def bracket_median(histogram: Histogram) -> Bracket:
+    """Bracket the median between the bounds of the entries that hold the central voxels."""
     central = _central(histogram.voxels)
     wide = central[histogram.low[central] != histogram.high[central]]
     return Bracket(
@@ -69,7 +70,7 @@ def bracket_deviation(histogram: Histogram, median: Bracket) -> Bracket:
     least = np.maximum(np.maximum(below, -above), 0)
     most = np.maximum(np.abs(below), np.abs(above))
     lower, upper = _central_values(least, histogram.voxels), _central_values(most, histogram.voxels)
-    # The two central values are bracketed apart, as a gap between them may hold many cells.
+    # The two central values are bracketed apart, as a gap between them may hold many entries.
     straddles = ((most[:, None] >= lower) & (least[:, None] <= upper)).any(axis=1)
     wide = np.flatnonzero(straddles & (least != most) & (histogram.low != histogram.high))
     widest_first = wide[np.argsort(histogram.low[wide] - histogram.high[wide], kind="stable")]
@@ -77,7 +78,7 @@ def bracket_deviation(histogram: Histogram, median: Bracket) -> Bracket:
 
 
 def _central(voxels: NDArray[np.int64]) -> NDArray[np.int64]:
-    """The cells that hold the two central voxels, which are one voxel if the count is odd."""
+    """The entries that hold the two central voxels, which are one voxel if the count is odd."""
     ends = np.cumsum(voxels)
     return np.searchsorted(ends, [(ends[-1] - 1) // 2, ends[-1] // 2], side="right")
 

@@ -76,7 +76,8 @@ def list_noise(
 def list_workspace(piece: int, length: int) -> int:
     """Bytes that `list_noise` or `list_spread` needs beside a part of `piece` values."""
     matches_and_magnitudes = 8 * piece
-    return matches_and_magnitudes + (4 * length if length <= _HELD else 4 * piece + 2 * TALLY_BYTES)
+    whole_list, piece_and_tallies = 4 * length, 4 * piece + 2 * TALLY_BYTES
+    return matches_and_magnitudes + (whole_list if length <= _HELD else piece_and_tallies)
 
 
 def joint_extremes(pieces: Iterable[Floats]) -> tuple[float, float]:
@@ -86,7 +87,7 @@ def joint_extremes(pieces: Iterable[Floats]) -> tuple[float, float]:
 
 
 def list_spread(pieces: Callable[[], Iterable[Floats]], length: int) -> float:
-    """K times the upper median of |v| over the non-blank values of a list; NaN if it has none."""
+    """The noise of a list, from the upper median of its non-blank |values|; NaN if it has none."""
     return MAD_TO_STD * _median_magnitude(lambda: (p[p == p] for p in pieces()), length, upper=True)
 
 

@@ -42,9 +42,9 @@ MADFM_PER_SIGMA = 0.6744888
 MOST_BRIGHT_VOXELS = 1 << 19
 _WORKSPACE_PER_BRIGHT_VOXEL = 64
 _BINS_A_PASS = 24
-_FINE_BYTES = 12 * BINS * _BINS_A_PASS
-# Up to 1.6 million cells, and the workspace for sorting their deviations.
-_CELL_BYTES = 48 << 20
+_FINE_BYTES = (8 + 4) * BINS * _BINS_A_PASS  # each value's count, and a narrower copy
+# Up to 1.6 million histogram entries, and the workspace for sorting their deviations.
+_HISTOGRAM_BYTES = 48 << 20
 # A block of this size is still in the cache when the next kernel reads it.
 _BLOCK_VOXELS = 1 << 21
 
@@ -81,9 +81,6 @@ class Sample(NamedTuple):
     def spans_cube(self) -> bool:
         return self.box == Box.of(self.volume.shape)
 
-    def stored_counts(self) -> Counts | None:
-        return self.volume.counts() if self.spans_cube and not self.flagged.any() else None
-
     def blocks(self, batch: Grid) -> Iterator[Box]:
         return (box for block in batch if (box := block.overlap(self.box)).size)
 
@@ -98,7 +95,8 @@ class Distribution:
 
     def __init__(self, sample: Sample, engine: Engine, name: str) -> None:
         self._sample, self._engine, self._name = sample, engine, name
-        counts = sample.stored_counts() or engine.remember(
+        stored = sample.volume.counts() if sample.spans_cube and not sample.flagged.any() else None
+        counts = stored or engine.remember(
             f"{name}: count", partial(_count, sample, f"{name}: count", engine), Counts
         )
         self.counts = engine.known(counts, planned=Counts(counts.bins[:0], counts.sums[:, :0]))
@@ -137,7 +135,7 @@ class Distribution:
     def _split(self, bins: Bins, level: float | None) -> None:
         sample, engine, cache = self._sample, self._engine, None
         workspace = _FINE_BYTES + bright_workspace(sample.box.size)
-        stage = _stage(sample, engine.budget, f"{self._name}: refine", workspace, _CELL_BYTES)
+        stage = _stage(sample, engine.budget, f"{self._name}: refine", workspace, _HISTOGRAM_BYTES)
         voxels = math.prod(stage.tasks.block)
         task_bytes = _BINS_A_PASS * BINS * np.min_scalar_type(voxels).itemsize
         if level is not None:
@@ -158,7 +156,7 @@ class Distribution:
 def describe(
     volume: Volume, engine: Engine, name: str, *, robust: bool = True, deviation: bool = True
 ) -> Summary:
-    """Summarise all of a Volume. What `robust` or `deviation` leaves out is NaN, and costs less."""
+    """Return a Volume's statistics. The median needs `robust`, and the MADFM `deviation` too."""
     distribution = Distribution(Sample.of(volume), engine, name)
     if robust:
         return distribution.summarise(deviation=deviation)

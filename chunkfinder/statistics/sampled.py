@@ -18,9 +18,8 @@ from chunkfinder.engine.blocks import Box, Grid, Shape
 from chunkfinder.engine.engine import Engine
 from chunkfinder.engine.plan.budget import Stage
 from chunkfinder.statistics.noise import joint_extremes, list_noise, list_workspace
-from chunkfinder.volumes.volume import Volume, Voxels
+from chunkfinder.volumes.volume import Volume, Voxels, voxel_bytes
 
-_NAME = "sample the noise"
 _TARGET = 999_983
 
 
@@ -66,7 +65,7 @@ def _measure(
 ) -> float:
     shape = volume.shape
     stage = stage or engine.budget.stage(
-        _NAME,
+        "sample the noise",
         shape,
         lambda block: volume.need(block) + sample_need(block, shape),
         whole=volume.whole,
@@ -105,19 +104,20 @@ def sample_stride(shape: Shape) -> int:
 def sample_need(block: Shape, shape: Shape) -> int:
     """Bytes with which a task samples blocks of this shape. It has an eighth of a cube at most."""
     stride, rows = sample_stride(shape), block[0] * block[1]
-    return 40 * rows * (1 + block[2] // stride) + 32 * rows + 2 * (math.prod(shape) // stride)
+    sample_indices, row_indices = 5 * 8 * rows * (1 + block[2] // stride), 4 * 8 * rows  # int64
+    share_and_copy = 2 * (math.prod(shape) // stride)  # twice 8 bytes, for an eighth of the sample
+    return sample_indices + row_indices + share_and_copy
 
 
 def sample_held(shape: Shape) -> int:
     """Bytes with which the driver holds the sample and measures it."""
     count = math.prod(shape) // sample_stride(shape)
-    return 4 * count + list_workspace(count, count)
+    return voxel_bytes((1, 1, count)) + list_workspace(count, count)
 
 
 def _sample_blocks(volume: Volume, ends: bool, visit: Visitor | None, blocks: Grid) -> _Share:
     shares = [_sample_block(volume, ends, visit, box) for box in blocks]
-    places, values, extremes = (np.concatenate(field) for field in zip(*shares, strict=True))
-    return _Share(places, values, extremes)
+    return _Share(*(np.concatenate(field) for field in zip(*shares, strict=True)))
 
 
 def _sample_block(volume: Volume, ends: bool, visit: Visitor | None, box: Box) -> _Share:

@@ -60,7 +60,8 @@ def window_statistic(
 
 def window_workspace(window_voxels: int) -> int:
     """Bytes that `window_statistic` needs beside its arguments and its result."""
-    return 8 * max(window_voxels + _FIT, _BATCH)
+    values_and_masks = 8  # bytes for each value of a batch
+    return values_and_masks * max(window_voxels + _FIT, _BATCH)
 
 
 @inner

@@ -33,11 +33,7 @@ class StoredVolume(Volume):
     """The voxels of a store. A uint8 store holds one bit a voxel, packed along x."""
 
     def __init__(
-        self,
-        array: ShardedArray,
-        shape: Shape,
-        key: str,
-        counts: Counts | None = None,
+        self, array: ShardedArray, shape: Shape, key: str, counts: Counts | None = None
     ) -> None:
         self.array, self.shape = array, shape
         self.key, self._counts = key, counts
@@ -61,8 +57,8 @@ class StoredVolume(Volume):
         return np.unpackbits(packed, axis=2)[:, :, x0 % 8 : x0 % 8 + x1 - x0].astype(np.float32)
 
     def need(self, block: Shape) -> int:
-        unpacked = 2 * block[0] * block[1] * (block[2] + 16) if self._packed else 0
-        return voxel_bytes(block) + unpacked + self.array.workspace
+        bits_and_bytes = 2 * block[0] * block[1] * (block[2] + 16) if self._packed else 0
+        return voxel_bytes(block) + bits_and_bytes + self.array.workspace
 
     def counts(self) -> Counts | None:
         return self._counts

@@ -84,7 +84,7 @@ def keep(
 
 
 def find_kept(key: str, shape: Shape, engine: Engine, name: str) -> Volume | None:
-    """What `keep` stored for the Volume with this key, if it is there and whole."""
+    """Return what `keep` stored for the Volume with this key, if it is there and whole."""
     try:
         stored = open_store(engine.scratch.folder(name, key) / _STORE)
     except InputError:
@@ -143,12 +143,9 @@ def _layout(path: Path, stage: Stage, dtype: str, key: str) -> ShardedArray:
     """One shard for each task, and whole chunks in each block."""
     shape = stage.grid.box.shape
     chunk = choose_chunk(shape, stage.grid.block)
-    shard = _rounded_up(triple(map(min, stage.tasks.block, shape)), chunk)
+    chunks = reduced(triple(map(min, stage.tasks.block, shape)), chunk)
+    shard = triple(n * length for n, length in zip(chunks, chunk, strict=True))
     return ShardedArray(path, shape, shard, chunk, dtype, key)
-
-
-def _rounded_up(shape: Shape, chunk: Shape) -> Shape:
-    return triple(-(-n // c) * c for n, c in zip(shape, chunk, strict=True))
 
 
 def _write_shard(volume: Volume, array: ShardedArray, batch: Grid) -> _Written:

@@ -111,10 +111,8 @@ class ShardedArray:
         with records.replacing(self.file_of(shard)) as path, path.open("wb", buffering=0) as file:
             for box, values in blocks:
                 values = np.ascontiguousarray(values, self._stored_type)
-                place = box.shifted(triple(-n for n in shard.start))
-                kept = np.argwhere(~self._blank_chunks(values)) + np.floor_divide(
-                    place.start, self.chunk
-                )
+                first_chunk = np.subtract(box.start, shard.start) // self.chunk
+                kept = np.argwhere(~self._blank_chunks(values)) + first_chunk
                 index[*kept.T, 0] = size + buffer.size * np.arange(len(kept))
                 index[*kept.T, 1] = buffer.size
                 size += buffer.size * len(kept)

@@ -32,6 +32,7 @@ def counts_bytes(voxels: int) -> int:
 
 
 def to_keys(values: NDArray[np.float32]) -> NDArray[np.uint32]:
+    """Return integers that sort as these floats do. `to_values` is the inverse."""
     bits = values.view(np.uint32)
     return np.where(bits >> 31, ~bits, bits | np.uint32(1 << 31))
 

@@ -49,9 +49,8 @@ class Volume(ABC):
     def key(self) -> str:
         """What the values depend on: the class's code, and every attribute but those on reading."""
         reading = ("align", "whole", "reads")
-        return key_of(
-            type(self), {n: a for n, a in attributes_of(self).items() if n not in reading}
-        )
+        attributes = {n: a for n, a in attributes_of(self).items() if n not in reading}
+        return key_of(type(self), attributes)
 
     @abstractmethod
     def read(self, box: Box) -> Voxels:

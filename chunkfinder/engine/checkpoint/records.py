@@ -85,6 +85,7 @@ def save(path: Path, value: object) -> None:
 
 
 def load(path: Path, kind: Any = None) -> Any:
+    """Return a file's record, or raise Damaged. `kind` is its type, if it holds NamedTuples."""
     try:
         with path.open("rb") as file:
             return read(file, kind)

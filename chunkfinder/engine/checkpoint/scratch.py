@@ -87,7 +87,7 @@ class Scratch:
 
 
 def _mark_of(folder: Path) -> tuple[str, str]:
-    """The subject of the work in a folder, and the version of chunkfinder that did it."""
+    """The subject of the work in a folder, and the version of its format."""
     try:
         subject, version = (folder / _MARK).read_text().split()
     except (OSError, ValueError):

@@ -138,7 +138,13 @@ class Budget:
             block = triple(n if spans else min(b, n) for b, n, spans in sizes)
         each = need(block)
         if each > room:
-            raise self._too_small(name, block, each, held)
+            raise TooLittleMemory(
+                f"compute.memory is {format_bytes(self.limit)}, too little for the stage '{name}': "
+                f"a block of {list(block)} needs {format_bytes(each)} beside "
+                f"{format_bytes(self.overhead + held)} for the program.",
+                self.overhead + max(held + each, 2 * each if held else 0),
+                self.block is not None,
+            )
         grid = Grid(Box.of(shape), block)
         most = min(max(math.prod(shape) // task_voxels, _FEWEST_TASKS), _MOST_TASKS)
         concurrency = max(min(self.workers, room // max(each, 1)), 1)
@@ -146,15 +152,6 @@ class Budget:
         return Stage(
             name, grid, most, concurrency, each, peak, passes, scratch_bytes, output_bytes, files
         )
-
-    def _too_small(self, name: str, block: Shape, each: int, held: int) -> TooLittleMemory:
-        cause = (
-            f"compute.memory is {format_bytes(self.limit)}, too little for the stage '{name}': "
-            f"a block of {list(block)} needs {format_bytes(each)} beside "
-            f"{format_bytes(self.overhead + held)} for the program."
-        )
-        enough = self.overhead + max(held + each, 2 * each if held else 0)
-        return TooLittleMemory(cause, enough, self.block is not None)
 
 
 def _plan_block(

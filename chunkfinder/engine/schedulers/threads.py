@@ -61,6 +61,7 @@ def run_on_threads(
     items: Mapping[int, Any],
     finished: Callable[[int, Result], None],
 ) -> None:
+    """Run `task` on each item, and call `finished(index, result)` in this thread as each ends."""
     from concurrent.futures import ThreadPoolExecutor
 
     import dask.threaded

@@ -48,6 +48,11 @@ def find(
         A ``distributed.Client`` to run on, in place of ``compute.scheduler``. Its workers must
         share the scratch directory.
 
+    Returns
+    -------
+    Result
+        The catalogue (an astropy Table with units), statistics, warnings, sources and mask.
+
     Raises
     ------
     InputError
@@ -73,9 +78,10 @@ def find(
 
 
 def open_result(directory: str | os.PathLike[str]) -> Result:
-    """Load a finished run whose ``output.products`` included ``catalogue`` and ``sources``.
+    """Return the `Result` of the finished run whose ``output.directory`` is `directory`.
 
-    The input cube is opened only if a cubelet is asked for.
+    Its ``output.products`` must have included ``catalogue`` and ``sources``. The input cube is
+    opened only if a cubelet is asked for.
     """
     saved = load_result(directory)
     recorded = saved.record["statistics"]

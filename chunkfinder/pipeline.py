@@ -34,7 +34,7 @@ class Run(NamedTuple):
 
 
 def search(cube: Cube, settings: Settings, engine: Engine) -> Findings:
-    """Find and measure the sources, reusing whatever an earlier run left that is still right."""
+    """Return the sources, measured, reusing whatever an earlier run left that is still right."""
     finder, steps, rules = choose_finder(settings), Preparation.of(settings), Screening.of(settings)
     with collecting_warnings() as warnings:
         data = cube.calibrated(convert(cube, engine, in_place=not settings.input.convert))

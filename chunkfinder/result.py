@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
@@ -15,6 +15,7 @@ from chunkfinder.cube.header import cards_of
 from chunkfinder.detect.scans import Sources
 from chunkfinder.engine.blocks import Box, Grid, triple
 from chunkfinder.engine.checkpoint.keys import key_of
+from chunkfinder.output.apertures import overlapping
 from chunkfinder.output.saved import SavedSources
 from chunkfinder.readers.spectral import as_dask, as_spectral_cube
 from chunkfinder.statistics.summary import Statistics
@@ -40,17 +41,23 @@ class Source:
 
     @property
     def slices(self) -> tuple[slice, slice, slice]:
-        """Its bounding box."""
+        """The bounding box, as slices of the full cube in z, y and x."""
         return self._box.shifted(self._result._saved.origin).slices
 
     @property
     def mask(self) -> NDArray[np.bool_]:
-        """Which voxels of its bounding box belong to it."""
+        """Which voxels of the bounding box belong to the source, indexed z, y, x."""
         return self._own.paint(self._box).astype(np.bool_)
 
     def cubelet(self, margin: int = 10) -> Any:
-        """The input around it as a lazy SpectralCube, with a margin in pixels and channels."""
-        cube = self._result._cube
+        """Return the input around the source as a lazy SpectralCube, indexed z, y, x.
+
+        Parameters
+        ----------
+        margin
+            Pixels and channels to add on each side, as far as the searched region allows.
+        """
+        cube = self._result._open_cube()
         box = self._box.padded((margin, margin, margin), cube.shape)
         data = as_dask(cube.calibrated(cube.voxels))[box.slices]
         return as_spectral_cube(data, cube.image_header(box, "cube"))
@@ -89,13 +96,14 @@ class Result:
         self.catalogue = catalogue
         self.statistics = statistics
         self.warnings = list(warnings)
-        self._saved, self._open_cube = saved, open_cube
+        self._saved, self._open_cube = saved, cache(open_cube)
 
     def __repr__(self) -> str:
         return f"<chunkfinder.Result: {len(self.sources)} sources>"
 
     @property
     def sources(self) -> Sequence[Source]:
+        """The voxels of each source, in the order of the catalogue."""
         return _SourceList(self)
 
     @cached_property
@@ -107,14 +115,10 @@ class Result:
         return axes.from_zyx(self._labels).reshape(lengths[::-1])
 
     def mask_cube(self) -> Any:
-        """The mask as a lazy SpectralCube."""
+        """Return the mask of source IDs as a lazy SpectralCube, indexed z, y, x."""
         header = self._saved.header.copy()
         header.remove("BUNIT", ignore_missing=True)
         return as_spectral_cube(self._labels, header)
-
-    @cached_property
-    def _cube(self) -> Cube:
-        return self._open_cube()
 
     @cached_property
     def _labels(self) -> Any:
@@ -136,6 +140,6 @@ class _Painter:
         self._start, self._stop = sources.bounds()
 
     def paint(self, box: Box) -> NDArray[np.int32]:
-        near = np.flatnonzero(((self._start < box.stop) & (self._stop > box.start)).all(axis=1))
+        near = np.flatnonzero(overlapping(self._start, self._stop, box))
         ids = np.concatenate([[0], near + 1]).astype(np.int32)
         return ids[self._sources.select(near).paint(box)]

@@ -15,11 +15,12 @@ from chunkfinder.detect.scans import LENGTH, Runs, X, Z, ranges
 from chunkfinder.engine.blocks import Box, Shape
 from chunkfinder.statistics.bright_voxels import BrightVoxelCache, lie_within
 from chunkfinder.statistics.quantiles import MOST_BRIGHT_VOXELS, bright_workspace
-from chunkfinder.volumes.volume import Volume, Voxels
+from chunkfinder.volumes.volume import Volume, Voxels, voxel_bytes
 
 # Levels: a seed is detected; a faint voxel counts only if it is linked to a seed.
 FAINT, SEED = 1, 2
 Levels = NDArray[np.uint8]
+_LEVEL_ARRAYS = 4  # of a byte a voxel: the levels, and the comparisons that make and scan them
 
 
 class MarkedRuns(NamedTuple):
@@ -39,7 +40,7 @@ class DetectionMask(ABC):
 
     def need(self, block: Shape) -> int:
         """The peak bytes of `scan`, less its runs."""
-        return self.volume.need(block) + 4 * math.prod(block)
+        return self.volume.need(block) + _LEVEL_ARRAYS * math.prod(block)
 
     @property
     def task_voxels(self) -> int | None:
@@ -47,32 +48,29 @@ class DetectionMask(ABC):
         return None
 
     def sparse(self, box: Box) -> DetectionMask | None:
-        """The same mask within a box, if they can be had without reading the cube."""
+        """The same mask within a box, if it can be had without reading the cube."""
         return None
 
     def scan(self, box: Box, single: bool, most: int) -> MarkedRuns | None:
         """The runs of a box, one voxel each if `single`; None if there could be over `most`."""
-        return scan_levels(self.levels(box), box, single, most)
-
-
-def scan_levels(levels: Levels, box: Box, single: bool, most: int) -> MarkedRuns | None:
-    flat, nx = levels.reshape(-1), levels.shape[2]
-    starts = np.ones(flat.size + 1, bool)
-    np.not_equal(flat[1:], flat[:-1], out=starts[1:-1])
-    starts[:-1:nx] |= flat[::nx] != 0
-    if np.count_nonzero(flat if single else starts) > (most if single else 2 * most):
-        return None
-    edges = np.flatnonzero(starts)
-    marked = np.flatnonzero(flat[edges[:-1]])
-    first = edges[marked]
-    lengths = edges[marked + 1] - first
-    if single:
-        first, lengths = ranges(first, lengths), np.ones(1, np.int64)
-    runs = np.empty((len(first), 4), np.int32)
-    for axis, index in enumerate(np.unravel_index(first, levels.shape)):
-        runs[:, axis] = index + box.start[axis]
-    runs[:, LENGTH] = lengths
-    return MarkedRuns(runs, flat[first] == SEED)
+        levels = self.levels(box)
+        flat, nx = levels.reshape(-1), levels.shape[2]
+        starts = np.ones(flat.size + 1, bool)
+        np.not_equal(flat[1:], flat[:-1], out=starts[1:-1])
+        starts[:-1:nx] |= flat[::nx] != 0
+        if np.count_nonzero(flat if single else starts) > (most if single else 2 * most):
+            return None
+        edges = np.flatnonzero(starts)
+        marked = np.flatnonzero(flat[edges[:-1]])
+        first = edges[marked]
+        lengths = edges[marked + 1] - first
+        if single:
+            first, lengths = ranges(first, lengths), np.ones(1, np.int64)
+        runs = np.empty((len(first), 4), np.int32)
+        for axis, index in enumerate(np.unravel_index(first, levels.shape)):
+            runs[:, axis] = index + box.start[axis]
+        runs[:, LENGTH] = lengths
+        return MarkedRuns(runs, flat[first] == SEED)
 
 
 class Thresholds(NamedTuple):
@@ -146,10 +144,8 @@ class _SparseMask(DetectionMask):
         inside = lie_within(self._positions, box)
         if np.count_nonzero(inside) > most:
             return None
-        positions, levels = (
-            self._positions[inside],
-            self._mask.thresholds.levels(self._values[inside]),
-        )
+        positions = self._positions[inside]
+        levels = self._mask.thresholds.levels(self._values[inside])
         marked = np.flatnonzero(levels)
         marked = marked[np.argsort(np.ravel_multi_index(positions[marked].T, self.volume.shape))]
         runs = np.ones((len(marked), 4), np.int32)
@@ -159,7 +155,7 @@ class _SparseMask(DetectionMask):
 
 @dataclass(frozen=True)
 class SeededMask(DetectionMask):
-    """Sources found already are the seeds, and all that `others` marks is faint."""
+    """Sources found already are the seeds, and all that `others` detects is faint."""
 
     others: DetectionMask
     index: RunIndex
@@ -174,7 +170,8 @@ class SeededMask(DetectionMask):
         return levels
 
     def need(self, block: Shape) -> int:
-        return self.others.need(block) + 2 * math.prod(block) + READ_BYTES
+        levels_and_seeds = 2 * math.prod(block)
+        return self.others.need(block) + levels_and_seeds + READ_BYTES
 
 
 @dataclass(frozen=True)
@@ -198,4 +195,5 @@ class AmendedMask(DetectionMask):
 
     def need(self, block: Shape) -> int:
         others = (volume.need(block) for volume in (self.volume, self.given) if volume is not None)
-        return max(self.detected.need(block), max(others) + 6 * math.prod(block))
+        magnitudes, levels_and_test = voxel_bytes(block), 2 * math.prod(block)
+        return max(self.detected.need(block), max(others) + magnitudes + levels_and_test)

@@ -28,7 +28,7 @@ class Limits:
             (lambda found: _sizes(found)[:, Y:], given.min_size_xy, given.max_size_xy),
             (_fill, given.min_fill, given.max_fill),
             (longest_channel_runs, channels if channels > 1 else None, None),
-            (channel_counts, None, given.max_channels),
+            (_channel_counts, None, given.max_channels),
             (self._pixel_counts, pixels if pixels > 1 else None, given.max_pixels),
         ]
         for measure, least, most in tests:
@@ -40,15 +40,12 @@ class Limits:
         return sources
 
     def _minima(self) -> tuple[int, int, int]:
-        """Duchamp's adjustment, which lets one set of defaults serve images and spectra too."""
+        """The least pixels, channels and voxels, cut as in Duchamp to suit an image or spectrum."""
         given, (nz, ny, nx) = self.settings, self.shape
         pixels, channels = min(given.min_pixels, nx * ny), min(given.min_channels, nz)
         voxels = max(given.min_voxels, given.min_pixels + given.min_channels - 1)
-        return (
-            pixels,
-            channels,
-            voxels - (given.min_channels - channels or given.min_pixels - pixels),
-        )
+        shortfall = given.min_channels - channels or given.min_pixels - pixels
+        return pixels, channels, voxels - shortfall
 
     def _pixel_counts(self, sources: Sources) -> Indices:
         """The length of the union of each source's runs, laid over one another on the sky."""
@@ -80,7 +77,7 @@ def _channel_steps(sources: Sources) -> NDArray[np.int32]:
     return steps
 
 
-def channel_counts(sources: Sources) -> Indices:
+def _channel_counts(sources: Sources) -> Indices:
     return np.add.reduceat(_channel_steps(sources) > 0, sources.offsets[:-1], dtype=np.int64)
 
 

@@ -116,7 +116,8 @@ class _Allowance:
 
     def while_searching(self, shape: Shape) -> int:
         """The most that the driver holds while tasks run: 16 bytes a run, and their offsets."""
-        return min(self.limit * 17 // _DRIVER_BYTES_PER_RUN, 24 * math.prod(shape))
+        per_run, most_per_voxel = 17, 24  # at worst, each voxel is a run and a source
+        return min(self.limit * per_run // _DRIVER_BYTES_PER_RUN, most_per_voxel * math.prod(shape))
 
     def check(self, runs: int, sources: int, searched: float = 1.0) -> None:
         size = runs * _DRIVER_BYTES_PER_RUN + sources * _DRIVER_BYTES_PER_SOURCE

@@ -15,7 +15,7 @@ _KEPT = "finished"
 
 @contextlib.contextmanager
 def tidying(engine: Engine) -> Iterator[None]:
-    """Once the block has succeeded, free the scratch that it began to use, but for `finished`."""
+    """Free the scratch that the block began to use, once it succeeds, but for `finished`."""
     earlier = set(engine.scratch.used)
     yield
     for folder in engine.scratch.used - earlier:

@@ -80,8 +80,8 @@ class Placer:
 
     def plan(self, volume: Volume, budget: Budget) -> Stage:
         def need(block: Shape) -> int:
-            padded = with_halo(block, self._gap, volume.shape)
-            return volume.need(block) + 2 * voxel_bytes(padded) + READ_BYTES
+            masks = 2 * voxel_bytes(with_halo(block, self._gap, volume.shape))
+            return volume.need(block) + masks + READ_BYTES
 
         return replace(budget, block=None).stage(
             "place sources", volume.shape, lambda _: need(self._box), passes=0

@@ -6,7 +6,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,6 +53,7 @@ class Outcome(NamedTuple):
 
 
 def changed(settings: Settings, section: str, **values: Any) -> Settings:
+    """Return a copy of the settings with these values in one section, unvalidated."""
     part = getattr(settings, section).model_copy(update=values)
     return settings.model_copy(update={section: part})
 
@@ -160,8 +160,5 @@ def _what_matters(cube: Cube, settings: Settings) -> Iterator[object]:
     for path in (given.weights, given.noise, given.gain, given.mask):
         yield path and open_companion(path, cube)
     for section in (settings.flag, settings.reliability):
-        yield _text_of(section.positions) if section and section.positions else None
-
-
-def _text_of(path: Path) -> str:
-    return path.read_text(errors="replace") if path.is_file() else ""
+        path = section.positions if section else None
+        yield path and (path.read_text(errors="replace") if path.is_file() else "")

@@ -78,10 +78,10 @@ def _by_counting(reducer: Reducer, measured: Volume, rows: Indices, first_free: 
     known = np.zeros((len(rows), 2), np.int64)
     counts, ranks = known[:, 0], known
     for number, (high, low) in enumerate(_ROUNDS):
-        step = Reduction(
+        reduction = Reduction(
             f"noise {number + 1}", _start_counting, partial(_count, measured, high, low)
         )
-        result = reducer.take(step, np.column_stack([first_free, known]), rows)
+        result = reducer.take(reduction, np.column_stack([first_free, known]), rows)
         histograms = result.sums.reshape(len(rows), 2, _BINS).astype(np.int64)
         if number == 0:
             counts = histograms[:, 0].sum(axis=1)

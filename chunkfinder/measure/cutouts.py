@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from chunkfinder.detect.run_index import RunIndex
 from chunkfinder.detect.scans import Indices, Sources, offsets_of, ranges
 from chunkfinder.engine.blocks import Box, Shape, triple, with_halo
+from chunkfinder.volumes.volume import voxel_bytes
 
 Reals = NDArray[np.float64]
 Labels = NDArray[np.int32]
@@ -26,6 +27,7 @@ Labels = NDArray[np.int32]
 TILE = 256
 # A read costs about as much as this many voxels, whatever its size.
 _READ_OVERHEAD = 1 << 16
+_LEAST_ALLOWANCE = 1 << 18  # bytes
 
 
 class Boxes(NamedTuple):
@@ -122,12 +124,13 @@ class Layout:
         """The bytes of maps, spectra and sums that a task holds. Any one box fits in them."""
         widest = np.array([min(TILE, self.shape[1]) * min(TILE, self.shape[2])])
         least = int(held_bytes(widest, np.array([self.shape[0]]))[0])
-        return max(4 * math.prod(self.block), least, 1 << 18)
+        return max(voxel_bytes(self.block), least, _LEAST_ALLOWANCE)
 
 
 def held_bytes(pixels: Indices | int, channels: Indices) -> Indices:
     """What measuring holds for each box, given the size of its map and of its spectrum."""
-    return 1200 + 12 * pixels + 120 * channels
+    sums_and_columns, map_per_pixel, spectra_per_channel = 1200, 12, 120
+    return sums_and_columns + map_per_pixel * pixels + spectra_per_channel * channels
 
 
 def batches(sizes: Indices, most: int, groups: Indices | None = None) -> Iterator[Indices]:
@@ -162,7 +165,7 @@ class Cutouts:
 
     def __init__(self, boxes: Boxes, index: RunIndex, layout: Layout) -> None:
         self.boxes, self.index, self.layout = boxes, index, layout
-        # Left by one step for the next, when the same task takes both.
+        # Left by one reduction for the next, when the same task takes both.
         self.maps: Maps | None = None
 
     def slabs(self, channels: Indices | None = None) -> Iterator[Slab]:

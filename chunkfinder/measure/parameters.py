@@ -15,7 +15,7 @@ from chunkfinder.measure.flags import Flag, flags_where
 from chunkfinder.measure.kinematics import kinematic_angles
 from chunkfinder.measure.reducer import Partial, Reducer
 from chunkfinder.measure.results import Columns
-from chunkfinder.measure.shapes import Ellipses, Selection, fit_ellipses, full_axes
+from chunkfinder.measure.shapes import Selection, fit_ellipses, full_axes
 from chunkfinder.measure.widths import channels_around, line_edges, masked_widths
 from chunkfinder.volumes.volume import Volume
 
@@ -47,8 +47,8 @@ class SourceParameters:
     def _measure(self, reducer: Reducer) -> Columns:
         boxes, shape = reducer.boxes, self.measured.shape
         channels = channels_around(boxes, shape[0])
-        step = t.totals_step(self.measured, self.filtered, self.survey)
-        totals = reducer.take(step, channels.astype(np.float64))
+        reduction = t.totals_reduction(self.measured, self.filtered, self.survey)
+        totals = reducer.take(reduction, channels.astype(np.float64))
         origins = t.spectrum_origins(boxes, channels[:, 0], totals)
         found = self._fluxes(boxes, totals, origins)
         flags = _blank_flags(totals, shape[0])
@@ -70,11 +70,13 @@ class SourceParameters:
         for kind, position in positions.items():
             found |= _by_axis(f"{{}}_{kind}", position + boxes.anchor)
 
-        bright, *others = fit_ellipses(reducer, self.measured, selections)
-        found["major"], found["minor"], unresolved = full_axes(bright)
-        found["position_angle"] = (90 + bright.angle) % 180
+        half_peak, *others = fit_ellipses(reducer, self.measured, selections)
+        found["major"], found["minor"], unresolved = full_axes(half_peak)
+        found["position_angle"] = (90 + half_peak.angle) % 180
         for stem, ellipses in zip(("ellipse", "ellipse_3sigma"), others, strict=False):
-            found |= _dispersions(stem, ellipses)
+            found[f"{stem}_major"] = np.nan_to_num(2 * np.sqrt(ellipses.major_variance))
+            found[f"{stem}_minor"] = np.nan_to_num(2 * np.sqrt(ellipses.minor_variance))
+            found[f"{stem}_angle"] = np.nan_to_num(ellipses.angle % 180 - 90)
         found["line_edges"] = line_edges(reducer, self.measured, totals)
         flags |= flags_where(Flag.NO_CENTROID, lost)
         found["flags"] = flags | flags_where(Flag.UNRESOLVED_SHAPE, unresolved)
@@ -178,12 +180,4 @@ def _survey(
         "w20_masked": widths[:, 0],
         "w50_masked": widths[:, 1],
         "wm50": widths[:, 2],
-    }
-
-
-def _dispersions(stem: str, ellipses: Ellipses) -> Columns:
-    return {
-        f"{stem}_major": np.nan_to_num(2 * np.sqrt(ellipses.major_variance)),
-        f"{stem}_minor": np.nan_to_num(2 * np.sqrt(ellipses.minor_variance)),
-        f"{stem}_angle": np.nan_to_num(ellipses.angle % 180 - 90),
     }

@@ -42,10 +42,12 @@ from chunkfinder.volumes.volume import Volume, voxel_bytes
 _BLOCK_VOXELS = 1 << 22
 # Each task has a fixed cost, which sparse sources must share.
 _TASK_VOXELS = 1 << 26
+_PART_BYTES = 200  # for the part of a source in one tile, beside its sums and spectra
+_MOST_ROUND_BYTES = 1 << 28  # of the results of tiles that the driver holds at once
 
 
 class Partial(NamedTuple):
-    """What a step found in each box."""
+    """What a reduction found in each box."""
 
     sums: Reals  # (n, k), added
     maxima: Reals  # (n, k), of which the largest is kept
@@ -92,34 +94,34 @@ class Reduction(NamedTuple):
 
 
 class Reducer(ABC):
-    """Takes steps for some whole sources."""
+    """Runs reductions over some whole sources."""
 
     def __init__(self, boxes: Boxes, index: RunIndex, layout: Layout) -> None:
         self.boxes, self.index, self.layout = boxes, index, layout
 
     @abstractmethod
-    def take(self, step: Reduction, given: Reals, rows: Indices | None = None) -> Partial:
-        """The step's result for these rows of `boxes`, or for all."""
+    def take(self, reduction: Reduction, given: Reals, rows: Indices | None = None) -> Partial:
+        """The reduction's result for these rows of `boxes`, or for all."""
 
 
 Measurement = Callable[[Reducer], Columns]
 
 
-def _take(step: Reduction, cutouts: Cutouts, given: Reals) -> Partial:
-    result = step.start(cutouts.boxes, given)
-    step.fill(cutouts, given, result)
+def _take(reduction: Reduction, cutouts: Cutouts, given: Reals) -> Partial:
+    result = reduction.start(cutouts.boxes, given)
+    reduction.fill(cutouts, given, result)
     return result
 
 
 class _InTask(Reducer):
     def __init__(self, boxes: Boxes, index: RunIndex, layout: Layout) -> None:
         super().__init__(boxes, index, layout)
-        self._patch = Cutouts(boxes, index, layout)
+        self._cutouts = Cutouts(boxes, index, layout)
 
-    def take(self, step: Reduction, given: Reals, rows: Indices | None = None) -> Partial:
+    def take(self, reduction: Reduction, given: Reals, rows: Indices | None = None) -> Partial:
         if rows is None:
-            return _take(step, self._patch, given)
-        return _take(step, Cutouts(self.boxes.select(rows), self.index, self.layout), given)
+            return _take(reduction, self._cutouts, given)
+        return _take(reduction, Cutouts(self.boxes.select(rows), self.index, self.layout), given)
 
 
 class _ByTile(Reducer):
@@ -129,17 +131,18 @@ class _ByTile(Reducer):
         super().__init__(boxes, index, layout)
         self._stage, self._engine = stage, engine
 
-    def take(self, step: Reduction, given: Reals, rows: Indices | None = None) -> Partial:
+    def take(self, reduction: Reduction, given: Reals, rows: Indices | None = None) -> Partial:
         boxes = self.boxes if rows is None else self.boxes.select(rows)
-        total = step.start(boxes, given)
+        total = reduction.start(boxes, given)
         parts, owner = boxes.tiled()
-        sizes = 200 + 8 * (total.sums.shape[1] + total.spectra.shape[1] * total.lengths[owner])
+        numbers_kept = total.sums.shape[1] + total.spectra.shape[1] * total.lengths[owner]
+        sizes = _PART_BYTES + total.sums.itemsize * numbers_kept
         tile = (self.layout.shape[0], TILE, TILE)
         tiles = cell_numbers(parts.start, tile, self.layout.shape)
         held = np.maximum(held_bytes(parts.areas, total.lengths[owner]), sizes)
         tasks = list(batches(held, self.layout.allowance, tiles))
-        stage = replace(self._stage, name=f"{self._stage.name} wide sources: {step.name}")
-        task = partial(_take_in_tile, step, self.index, self.layout)
+        stage = replace(self._stage, name=f"{self._stage.name} wide sources: {reduction.name}")
+        task = partial(_take_in_tile, reduction, self.index, self.layout)
         # Results must be added in the order of the tiles, so the driver keeps a round of them.
         task_sizes = np.array([sizes[chosen].sum() for chosen in tasks])
         for numbers in batches(task_sizes, _round_bytes(self._engine.budget)):
@@ -151,9 +154,9 @@ class _ByTile(Reducer):
 
 
 def _take_in_tile(
-    step: Reduction, index: RunIndex, layout: Layout, item: tuple[Boxes, Reals]
+    reduction: Reduction, index: RunIndex, layout: Layout, item: tuple[Boxes, Reals]
 ) -> Partial:
-    return _take(step, Cutouts(item[0], index, layout), item[1])
+    return _take(reduction, Cutouts(item[0], index, layout), item[1])
 
 
 def _measure_in_task(
@@ -163,22 +166,21 @@ def _measure_in_task(
 
 
 def _round_bytes(budget: Budget) -> int:
-    return min(budget.usable // 16, 1 << 28)
+    return min(budget.usable // 16, _MOST_ROUND_BYTES)
 
 
 def measuring_stage(
     name: str, volumes: Sequence[Volume], halo: Shape, budget: Budget, held: int = 0
 ) -> Stage:
-    """Plan a stage whose steps hold a slab of each of these volumes, and one of the mask."""
+    """Plan a stage whose reductions hold a slab of each of these volumes, and one of the mask."""
     shape = volumes[0].shape
 
     def need(block: Shape) -> int:
         layout = Layout(shape, block, halo)
         read = layout.largest_read
         slabs = sum(volume.need(read) for volume in volumes) + voxel_bytes(read) + READ_BYTES
-        # One allowance for the task's sources, one for a step on some of them, and one for the
-        # driver's share when they are wide.
-        return slabs + 3 * layout.allowance
+        sources = one_reduction = drivers_share_of_wide_sources = layout.allowance
+        return slabs + sources + one_reduction + drivers_share_of_wide_sources
 
     held += _round_bytes(budget)
     return budget.stage(
@@ -203,7 +205,12 @@ def run_measurement(
 ) -> Columns:
     """Return the measurement's columns for every source; none, if there is no source.
 
-    `channels` is the length of the spectra that it keeps for each source.
+    Parameters
+    ----------
+    halo
+        Voxels to read around each box, in z, y and x.
+    channels
+        The length of the spectra that the measurement keeps for each source.
     """
     layout = Layout(index.shape, stage.grid.block, halo)
     columns: Columns = {}
@@ -221,7 +228,7 @@ def run_measurement(
 
     wide = np.flatnonzero(~narrow)
     tiles = boxes.areas[wide] // TILE**2 + 4
-    for rows in batches(held_bytes(0, channels[wide]) + 200 * tiles, layout.allowance):
+    for rows in batches(held_bytes(0, channels[wide]) + _PART_BYTES * tiles, layout.allowance):
         chosen = boxes.select(wide[rows])
         store(wide[rows], measurement(_ByTile(chosen, index, layout, stage, engine)))
     return columns

@@ -23,14 +23,14 @@ VOXEL_PEAK, MAP_PEAK = range(2)
 INTEGRATED, MASKED, VOXELS = range(3)
 
 
-def totals_step(measured: Volume, filtered: Volume | None, survey: bool) -> Reduction:
-    """Given each source's first and stop channel for its spectra, which include its own."""
+def totals_reduction(measured: Volume, filtered: Volume | None, survey: bool) -> Reduction:
+    """Sums, peaks and spectra, given a first and stop channel that enclose each source's own."""
     return Reduction(
         "totals", partial(_start_totals, survey), partial(_totals, measured, filtered, survey)
     )
 
 
-def spectrum_step(measured: Volume) -> Reduction:
+def spectrum_reduction(measured: Volume) -> Reduction:
     """The INTEGRATED spectrum alone, over the given channels."""
     return Reduction("spectra", _start_spectrum, partial(_spectrum, measured))
 

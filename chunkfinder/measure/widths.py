@@ -8,7 +8,7 @@ from chunkfinder.detect.scans import Indices
 from chunkfinder.engine.jit import inner, kernel
 from chunkfinder.measure.cutouts import Boxes, Reals, batches, held_bytes
 from chunkfinder.measure.reducer import Partial, Reducer
-from chunkfinder.measure.totals import INTEGRATED, MASKED, spectrum_step
+from chunkfinder.measure.totals import INTEGRATED, MASKED, spectrum_reduction
 from chunkfinder.volumes.volume import Volume
 
 _WIDENING = 8
@@ -43,7 +43,9 @@ def line_edges(reducer: Reducer, measured: Volume, totals: Partial) -> Reals:
         sizes = held_bytes(0, channels[:, 1] - channels[:, 0])
         for batch in batches(sizes, reducer.layout.allowance // 2):
             rows = unfinished[batch]
-            result = reducer.take(spectrum_step(measured), channels[batch].astype(np.float64), rows)
+            result = reducer.take(
+                spectrum_reduction(measured), channels[batch].astype(np.float64), rows
+            )
             edges[rows] = walk(wider.select(batch), channels[batch], result)
     return edges
 

@@ -20,14 +20,16 @@ def save_apertures(flat: Sources, shape: Shape, engine: Engine) -> RunIndex:
     return RunIndex.save(flat, (1, shape[1], shape[2]), engine)
 
 
-def read_apertures(index: RunIndex, box: Box) -> tuple[Runs, NDArray[np.int32]]:
-    return index.read(Box((0, *box.start[1:]), (1, *box.stop[1:])))
+def sky_box(box: Box) -> Box:
+    """Return where a box lies in a map, or in saved footprints: its sky pixels, at z = 0."""
+    return Box((0, *box.start[1:]), (1, *box.stop[1:]))
 
 
 def aperture_need(volume: Volume, block: Shape) -> int:
     """Bytes to read a block and sum it, if its footprints cover it four times at most."""
-    pixels = block[1] * block[2]
-    return volume.need(block) + READ_BYTES + 16 * _GATHERED + (2 * BYTES_PER_RUN + 96) * pixels
+    copies, runs_per_pixel, indices_per_pixel = 16 * _GATHERED, 2 * BYTES_PER_RUN, 96
+    footprints = (runs_per_pixel + indices_per_pixel) * block[1] * block[2]
+    return volume.need(block) + READ_BYTES + copies + footprints
 
 
 def overlapping(

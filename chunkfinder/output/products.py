@@ -74,7 +74,8 @@ def _products(settings: Settings, cube: Cube) -> list[Product]:
         products += sofia_products(settings, output.sofia, _sofia_base(settings, cube))
     products += _own_products(output, cube)
     # A filtered cube that is read back is already what would be written.
-    products = [p for p in products if not _is_saved(p, settings.input.filtered)]
+    kinds, saved = ("filtered.fits", "duchamp-smooth", "duchamp-recon"), settings.input.filtered
+    products = [p for p in products if p.target.kind not in kinds or p.target.paths[0] != saved]
     if output.products or not (output.duchamp or output.sofia):
         names = [path.name for product in products for path in product.target.paths]
         target = Target(_RECORD, (output.directory / "run.json",))
@@ -111,11 +112,6 @@ def _own_products(output: OutputSettings, cube: Cube) -> Iterator[Product]:
             paths = tuple(output.directory / name for name in names)
             target = Target(names[0], paths, folder=kind in ("cubelets", "plots"))
             yield Product(target, write, draws=kind == "plots")
-
-
-def _is_saved(wanted: Product, saved: Path | None) -> bool:
-    kinds = ("filtered.fits", "duchamp-smooth", "duchamp-recon")
-    return wanted.target.kind in kinds and wanted.target.paths[0] == saved
 
 
 def _sofia_base(settings: Settings, cube: Cube) -> str:

@@ -132,7 +132,8 @@ class Publisher:
         """Say whether a product is staged already, or else make room beside what was left of it."""
         folder, listing = self._places(target, key)
         if listing.exists():
-            if reuse and manifest_key(listing) == key and self._intact(listing):
+            intact = (stamp(self.directory / e.staged) == e.stamp for e in read_manifest(listing))
+            if reuse and manifest_key(listing) == key and all(intact):
                 return True
             listing.unlink()
             shutil.rmtree(folder, ignore_errors=True)
@@ -224,9 +225,6 @@ class Publisher:
     def _inside_input(self, path: Path) -> bool:
         folders = [f for f in self._input_folders if not self.directory.resolve().is_relative_to(f)]
         return any(path.resolve().is_relative_to(folder) for folder in folders)
-
-    def _intact(self, listing: Path) -> bool:
-        return all(stamp(self.directory / e.staged) == e.stamp for e in read_manifest(listing))
 
     def _manifests(self) -> list[Path]:
         hidden = self.directory / HIDDEN

@@ -15,6 +15,7 @@ from chunkfinder.output.findings import Findings
 
 
 def write_record(findings: Findings, path: Path, engine: Engine, products: Sequence[str]) -> None:
+    """Write run.json, which lists the file names in `products`. Memory is in bytes."""
     cube = findings.cube
     record = {
         "version": __version__,

@@ -165,7 +165,7 @@ def _fill_rows(findings: Findings, path: Path, start: int, engine: Engine) -> No
     stage = _stage(volume, engine.budget)
     items = []
     for blocks in stage.batches if count else ():
-        labels = np.unique(apertures.read_apertures(covered, blocks.box)[1])
+        labels = np.unique(covered.read(apertures.sky_box(blocks.box))[1])
         most = max(_task_values(engine.budget) // blocks.box.shape[0], 1)
         items += [(blocks, labels[n : n + most]) for n in range(0, len(labels), most)]
     sign, scale = apertures.data_sign(findings), apertures.integrated_scale(findings)
@@ -202,7 +202,7 @@ def _sum_blocks(
         np.zeros(len(wanted), np.bool_),
     )
     for block in blocks:
-        runs, labels = apertures.read_apertures(covered, block)
+        runs, labels = covered.read(apertures.sky_box(block))
         own = slice(*np.searchsorted(labels, [wanted[0], wanted[-1] + 1]))
         if own.start == own.stop:
             continue
@@ -211,7 +211,7 @@ def _sum_blocks(
         labels, sums = apertures.sum_apertures(values, box, runs[own], labels[own])
         found.integrated[np.searchsorted(wanted, labels), channels] += sums
 
-        runs, labels = apertures.read_apertures(peaks, box)
+        runs, labels = peaks.read(apertures.sky_box(box))
         own = slice(*np.searchsorted(labels, [wanted[0], wanted[-1] + 1]))
         places = np.searchsorted(wanted, labels[own])
         y, x = runs[own, Y] - box.start[1], runs[own, X] - box.start[2]

@@ -85,8 +85,8 @@ class Clip:
 
 def clip_workspace(block: Shape) -> int:
     """Bytes that saving a block's candidates, or clipping it, needs beside its voxels."""
-    passed, positions, small_arrays = math.prod(block), 48 * most_candidates(math.prod(block)), MIB
-    return passed + positions + small_arrays
+    passed, per_candidate, small_arrays = math.prod(block), 48, MIB
+    return passed + per_candidate * most_candidates(math.prod(block)) + small_arrays
 
 
 def _float32_below(value: float) -> np.float32:

@@ -88,7 +88,7 @@ class _Smoothed(Derived):
 
     def need(self, block: Shape) -> int:
         outer = with_halo(block, self.boxcars.halo, self.shape)
-        mask = outer[0] * outer[1] * (outer[2] // 8 + 2)
+        mask = outer[0] * outer[1] * (outer[2] // 8 + 2)  # a bit a voxel, a spare byte at each end
         smoothing = voxel_bytes(block) + self.boxcars.workspace(outer)
         if self._held is not None:
             return mask + smoothing
@@ -146,10 +146,12 @@ class SmoothAndClipFinder(Finder):
         scaling = self.scale_noise if method.rescale else None
         rounds = []
         for fwhm, width in itertools.product(fwhms, widths):
-            step = _Round(f"kernel {fwhm:g} x {width}", snr, method.noise)
+            round_ = _Round(f"kernel {fwhm:g} x {width}", snr, method.noise)
             if fwhm or width:
-                step = step._replace(boxcars=Boxcars.approximating(fwhm, width), scaling=scaling)
-            rounds.append(step)
+                round_ = round_._replace(
+                    boxcars=Boxcars.approximating(fwhm, width), scaling=scaling
+                )
+            rounds.append(round_)
         if extra := method.extra_threshold:
             if extra.flux is not None:
                 rounds.append(_Round("extra threshold", cube.flux(extra.flux), None))
@@ -169,14 +171,14 @@ def _clip_all(
     if hold:  # which spares each round a read
         data = keep(data, engine, "read into memory", in_memory=True)
     with engine.holding(voxel_bytes(data.shape) if hold else 0):
-        for number, step in enumerate(rounds[done:], done + 1):
+        for number, round_ in enumerate(rounds[done:], done + 1):
             volume = data
-            if step.boxcars is not None and mask is not None and method.replacement is not None:
+            if round_.boxcars is not None and mask is not None and method.replacement is not None:
                 level = method.replacement * sampled_noise(data, method.noise, engine)
-                volume = _Smoothed(data, step.boxcars, mask, level)
-            elif step.boxcars is not None:
-                volume = _Smoothed(data, step.boxcars, None, 0.0)
-            earlier, mask = mask, _run_round(volume, step, mask, engine)
+                volume = _Smoothed(data, round_.boxcars, mask, level)
+            elif round_.boxcars is not None:
+                volume = _Smoothed(data, round_.boxcars, None, 0.0)
+            earlier, mask = mask, _run_round(volume, round_, mask, engine)
             engine.on_disk(seal, mask.array, mask, Tally().counts(), {})
             engine.on_disk(records.save, bookmark, (number, mask.array.path.name, mask.key))
             if earlier is not None:
@@ -207,26 +209,26 @@ def _that_fit(kernels: tuple[Size, ...], length: int, name: str) -> list[Size]:
 
 
 def _run_round(
-    volume: Volume, step: _Round, earlier: StoredVolume | None, engine: Engine
+    volume: Volume, round_: _Round, earlier: StoredVolume | None, engine: Engine
 ) -> StoredVolume:
     shape, noise = volume.shape, None
-    if step.scaling is not None:
-        if step.scaling.method == "channel" and reads_in_strips(shape):
+    if round_.scaling is not None:
+        if round_.scaling.method == "channel" and reads_in_strips(shape):
             # Channels read one by one would each be smoothed anew from all those in reach.
-            volume = keep(volume, engine, f"{step.name}: smooth")
-        noise = measure_noise(volume, step.scaling, engine, f"{step.name}: rescale")
+            volume = keep(volume, engine, f"{round_.name}: smooth")
+        noise = measure_noise(volume, round_.scaling, engine, f"{round_.name}: rescale")
     clipped = volume if noise is None else Rescaled(volume, noise)
 
-    stage = _stage(clipped, step.name, engine.budget)
-    threshold, cache = step.level, None
-    if step.noise is not None:
+    stage = _stage(clipped, round_.name, engine.budget)
+    threshold, cache = round_.level, None
+    if round_.noise is not None:
         cache = BrightVoxelCache(engine.folder("bright voxels", Clip, clipped), stage.grid, 0.0)
         size = BYTES_PER_BRIGHT_VOXEL * most_candidates(math.prod(stage.grid.block)) + 1024
         sampling = replace(stage, scratch_bytes=size * len(stage.grid), files=len(stage.grid))
-        visit = Candidates(cache, step.level)
-        threshold *= sampled_noise(clipped, step.noise, engine, stage=sampling, visit=visit)
+        visit = Candidates(cache, round_.level)
+        threshold *= sampled_noise(clipped, round_.noise, engine, stage=sampling, visit=visit)
 
-    stage = replace(stage, name=f"{step.name}: clip", passes=0.0 if cache else stage.passes)
+    stage = replace(stage, name=f"{round_.name}: clip", passes=0.0 if cache else stage.passes)
     clip = Clip(clipped, threshold, earlier, cache)
     bits = fill_array(clip, reduced(shape, _BYTE), "uint8", stage, engine, _BYTE)
     if cache is not None:

@@ -64,7 +64,13 @@ def judge(
     settings: ReliabilitySettings,
     engine: Engine,
 ) -> Verdict:
-    """The reliability of the eligible positives (0 for the others), from rows of features."""
+    """Return the reliability, from 0 to 1, of each positive candidate; 0 unless `eligible`.
+
+    Parameters
+    ----------
+    positives, negatives
+        The features of the candidates of each sign, as (candidate, feature).
+    """
     covariance = _covariance(negatives, settings)
     centre, whiten = negatives.mean(axis=0), np.linalg.inv(np.linalg.cholesky(covariance)).T
     positives, negatives = (positives - centre) @ whiten, (negatives - centre) @ whiten

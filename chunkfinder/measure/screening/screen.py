@@ -11,11 +11,7 @@ from numpy.typing import NDArray
 from chunkfinder.config.positions import read_positions
 from chunkfinder.config.sections.output import MeasureSettings
 from chunkfinder.config.sections.search import MergeSettings, RejectSettings
-from chunkfinder.config.settings import (
-    NoiseSettings,
-    ReliabilitySettings,
-    Settings,
-)
+from chunkfinder.config.settings import NoiseSettings, ReliabilitySettings, Settings
 from chunkfinder.cube.cube import Cube
 from chunkfinder.detect.reach import halo_of, merging_reach
 from chunkfinder.detect.run_index import RunIndex
@@ -69,7 +65,15 @@ def screen(
 ) -> Screened:
     """Drop candidates by `reject.negative`, `reject.min_snr` and `reliability`, keeping the order.
 
-    `both_signs` says whether the finder detects negative voxels too.
+    Parameters
+    ----------
+    both_signs
+        Whether the finder detects negative voxels too.
+
+    Returns
+    -------
+    Screened
+        The sources that are left, with what was measured to judge them.
     """
     both_signs = both_signs or prepared.given_mask is not None
     needs_noise = rules.reliability is not None or rules.reject.min_snr is not None

@@ -25,9 +25,10 @@ from chunkfinder.detect.run_index import RunIndex
 from chunkfinder.engine.blocks import Box, Grid, Shape, triple
 from chunkfinder.engine.engine import Engine
 from chunkfinder.engine.plan.budget import Budget, Stage
+from chunkfinder.output.apertures import sky_box
 from chunkfinder.output.findings import Findings
 from chunkfinder.output.images.headers import with_unit
-from chunkfinder.output.images.moments import projecting_stage, sky_box, sky_tiles, weighting
+from chunkfinder.output.images.moments import projecting_stage, sky_tiles, weighting
 from chunkfinder.output.images.projection import MAP_TYPES, Projection, Weighting
 from chunkfinder.output.images.resume import fill, resume_image
 from chunkfinder.output.images.slices import Line, slice_header
@@ -62,6 +63,7 @@ class Cutout(NamedTuple):
 
 
 def write_cubelets(findings: Findings, folder: Path, engine: Engine) -> None:
+    """Write each source's part of the cube, and what is made from it, in `folder`."""
     kinds = ["cube", "mask", "moment0"]
     kinds += ["moment1", "moment2"] if findings.cube.has_spectral_axis else []
     layout = Layout({kind: f"{{}}_{kind}.fits" for kind in kinds}, weighting(findings))

@@ -10,7 +10,6 @@ import numpy as np
 
 from chunkfinder.engine.blocks import Grid, Shape
 from chunkfinder.engine.engine import Engine
-from chunkfinder.engine.plan.budget import Budget, Stage
 from chunkfinder.errors import warn
 from chunkfinder.output.findings import Findings
 from chunkfinder.output.images.headers import Axes, with_unit
@@ -38,7 +37,21 @@ def write_cube(
     if findings.prepared.rescaled and kind in ("filtered", "residual"):
         header = with_unit(header, "")
     image = resume_image(path, header, np.float32, engine)
-    fill(engine, _stage(kind, volume, engine.budget), partial(_copy, volume, image), [path])
+
+    def need(block: Shape) -> int:
+        copies_to_write = 2 * voxel_bytes(block)
+        return volume.need(block) + copies_to_write
+
+    stage = engine.budget.stage(
+        f"write {kind}",
+        volume.shape,
+        need,
+        whole=volume.whole,
+        align=volume.align,
+        output_bytes=voxel_bytes(volume.shape),
+        files=1,
+    )
+    fill(engine, stage, partial(_copy, volume, image), [path])
 
 
 def _volume(kind: CubeKind, prepared: Prepared, filtered: Volume) -> Volume | None:
@@ -53,21 +66,6 @@ def _volume(kind: CubeKind, prepared: Prepared, filtered: Volume) -> Volume | No
         "baseline": prepared.baseline,
         "noise": prepared.noise,
     }[kind]
-
-
-def _stage(kind: CubeKind, volume: Volume, budget: Budget) -> Stage:
-    def need(block: Shape) -> int:
-        return volume.need(block) + 2 * voxel_bytes(block)
-
-    return budget.stage(
-        f"write {kind}",
-        volume.shape,
-        need,
-        whole=volume.whole,
-        align=volume.align,
-        output_bytes=voxel_bytes(volume.shape),
-        files=1,
-    )
 
 
 def _copy(volume: Volume, image: ImageFile, blocks: Grid) -> None:

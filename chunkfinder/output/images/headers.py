@@ -4,9 +4,7 @@ from typing import Literal
 
 from astropy.io import fits
 
-from chunkfinder.cube.cube import Cube
 from chunkfinder.cube.header import header_text
-from chunkfinder.engine.blocks import Box
 
 Axes = Literal["input", "cube", "sky"]
 
@@ -20,7 +18,3 @@ def with_unit(header: fits.Header, unit: str) -> fits.Header:
         header.remove("BUNIT", ignore_missing=True)
     header.remove("BTYPE", ignore_missing=True)
     return header
-
-
-def unitless_header(cube: Cube, box: Box | None, axes: Axes) -> fits.Header:
-    return with_unit(cube.image_header(box, axes=axes), "")

@@ -12,9 +12,8 @@ from chunkfinder.detect.run_index import READ_BYTES, RunIndex
 from chunkfinder.detect.scans import LENGTH
 from chunkfinder.engine.blocks import Grid, Shape
 from chunkfinder.engine.engine import Engine
-from chunkfinder.engine.plan.budget import Budget, Stage
 from chunkfinder.output.findings import Findings
-from chunkfinder.output.images.headers import Axes, unitless_header
+from chunkfinder.output.images.headers import Axes, with_unit
 from chunkfinder.output.images.resume import fill, resume_image
 from chunkfinder.store.fits_writer import ImageFile
 from chunkfinder.volumes.volume import voxel_bytes
@@ -28,20 +27,21 @@ def write_mask(
     findings: Findings, path: Path, engine: Engine, axes: Axes = "input", ids: bool = True
 ) -> None:
     """Write each voxel's source ID, or without `ids` 1 for any source. Elsewhere it is 0."""
-    header = unitless_header(findings.cube, None, axes)
+    header = with_unit(findings.cube.image_header(axes=axes), "")
     dtype: DTypeLike = np.int32 if ids else np.int16
     image = resume_image(path, header, dtype, engine)
     index = findings.measured.index
-    stage, task = _stage(index.shape, engine.budget), partial(_write, index, image, ids)
+    # The disk taken depends on the sources, so the plan counts none for a sparse file.
+    stage = engine.budget.stage(
+        "write mask", index.shape, _need, task_voxels=1 << 26, passes=0, files=1
+    )
+    task = partial(_write, index, image, ids)
     fill(engine, stage, task, [path], items=None if index.run_count else [])
 
 
-def _stage(shape: Shape, budget: Budget) -> Stage:
-    def need(block: Shape) -> int:
-        return 2 * voxel_bytes(block) + READ_BYTES
-
-    # The disk taken depends on the sources, so the plan counts none for a sparse file.
-    return budget.stage("write mask", shape, need, task_voxels=1 << 26, passes=0, files=1)
+def _need(block: Shape) -> int:
+    painted = as_written = voxel_bytes(block)
+    return painted + as_written + READ_BYTES
 
 
 def _write(index: RunIndex, image: ImageFile, ids: bool, blocks: Grid) -> None:

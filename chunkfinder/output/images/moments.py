@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 
@@ -14,12 +14,13 @@ from chunkfinder.detect.run_index import READ_BYTES, RunIndex
 from chunkfinder.engine.blocks import Box, Grid, Shape
 from chunkfinder.engine.engine import Engine
 from chunkfinder.engine.plan.budget import Budget, Stage
+from chunkfinder.output.apertures import data_sign, sky_box
 from chunkfinder.output.findings import Findings
 from chunkfinder.output.images.headers import with_unit
 from chunkfinder.output.images.projection import BYTES_PER_PIXEL, MAP_TYPES, Projection, Weighting
 from chunkfinder.output.images.resume import fill, resume_image
 from chunkfinder.store.fits_writer import ImageFile
-from chunkfinder.volumes.volume import Volume
+from chunkfinder.volumes.volume import Volume, voxel_bytes
 
 _MOST_TASKS = 4096
 
@@ -35,8 +36,7 @@ def weighting(findings: Findings) -> Weighting:
         unit = coordinates.spectral_unit
     integrated = _product(cube.unit, unit) if is_spectral else cube.unit
     units = {"moment0": integrated, "moment1": unit, "moment2": unit}
-    sign = -1.0 if findings.settings.input.negate else 1.0
-    return Weighting(coordinates.spectral(z), widths, sign, math.nan, units)
+    return Weighting(coordinates.spectral(z), widths, data_sign(findings), math.nan, units)
 
 
 def write_maps(
@@ -44,10 +44,10 @@ def write_maps(
     path: Path,
     engine: Engine,
     names: Mapping[str, str],
-    rules: Weighting | None = None,
+    weigh: Callable[[Findings], Weighting] = weighting,
 ) -> None:
     """Write a map of each kind in `names`, under that name, beside `path`."""
-    volume, rules = findings.prepared.measured, rules or weighting(findings)
+    volume, rules = findings.prepared.measured, weigh(findings)
     header = findings.cube.image_header(None, axes="sky")
     images = {
         kind: resume_image(
@@ -70,7 +70,7 @@ def write_maps(
 def write_map(findings: Findings, path: Path, engine: Engine, kind: str) -> None:
     """Write one of Duchamp's maps: 0 where there is no source, and in the sign of the search."""
     rules = dataclasses.replace(weighting(findings), empty=0.0, sign=1.0)
-    write_maps(findings, path, engine, {kind: path.name}, rules)
+    write_maps(findings, path, engine, {kind: path.name}, lambda _: rules)
 
 
 def projecting_stage(
@@ -81,8 +81,8 @@ def projecting_stage(
     def need(block: Shape) -> int:
         nz, ny, nx = block
         padded = nz, ny + 1, nx + 1
-        maps = BYTES_PER_PIXEL * ny * nx
-        return volume.need(padded) + 16 * math.prod(padded) + maps + READ_BYTES
+        maps, mask_and_copies = BYTES_PER_PIXEL * ny * nx, 4 * voxel_bytes(padded)
+        return volume.need(padded) + mask_and_copies + maps + READ_BYTES
 
     return budget.stage(
         name,
@@ -99,12 +99,6 @@ def projecting_stage(
 def sky_tiles(box: Box, block: Shape) -> Grid:
     """The box cut into columns that span all of its channels."""
     return Grid(box, (box.shape[0], *block[1:]))
-
-
-def sky_box(tile: Box) -> Box:
-    """Where a tile lies in a map."""
-    (_, y0, x0), (_, y1, x1) = tile
-    return Box((0, y0, x0), (1, y1, x1))
 
 
 def _write(

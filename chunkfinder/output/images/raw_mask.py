@@ -12,23 +12,21 @@ from chunkfinder.detect.masks import SEED, DetectionMask
 from chunkfinder.detect.sources import amended
 from chunkfinder.engine.blocks import Grid
 from chunkfinder.engine.engine import Engine
-from chunkfinder.engine.plan.budget import Budget, Stage
 from chunkfinder.output.findings import Findings
-from chunkfinder.output.images.headers import Axes, unitless_header
+from chunkfinder.output.images.headers import Axes, with_unit
 from chunkfinder.output.images.resume import fill, resume_image
 from chunkfinder.store.fits_writer import ImageFile
 
 
 def write_raw_mask(findings: Findings, path: Path, engine: Engine, axes: Axes = "input") -> None:
+    """Write 1 for each voxel that the finder detected or `input.mask` gave, and 0 elsewhere."""
     # SoFiA's raw mask comes before the linker drops the negative voxels.
     mask = amended(findings.detection.mask, findings.prepared)
-    image = resume_image(path, unitless_header(findings.cube, None, axes), np.uint8, engine)
-    fill(engine, _stage(mask, engine.budget), partial(_write, mask, image), [path])
-
-
-def _stage(mask: DetectionMask, budget: Budget) -> Stage:
+    image = resume_image(
+        path, with_unit(findings.cube.image_header(axes=axes), ""), np.uint8, engine
+    )
     volume = mask.volume
-    return budget.stage(
+    stage = engine.budget.stage(
         "write raw mask",
         volume.shape,
         mask.need,
@@ -37,6 +35,7 @@ def _stage(mask: DetectionMask, budget: Budget) -> Stage:
         output_bytes=math.prod(volume.shape),
         files=1,
     )
+    fill(engine, stage, partial(_write, mask, image), [path])
 
 
 def _write(mask: DetectionMask, image: ImageFile, blocks: Grid) -> None:

@@ -25,7 +25,7 @@ from chunkfinder.engine.checkpoint.records import has_size, replacing
 from chunkfinder.engine.engine import Engine
 from chunkfinder.engine.plan.budget import Budget, Stage
 from chunkfinder.output.findings import Findings
-from chunkfinder.output.images.headers import unitless_header
+from chunkfinder.output.images.headers import with_unit
 from chunkfinder.output.images.resume import fill
 from chunkfinder.output.tables.fits_table import end_extension, start_extension, table_header
 
@@ -35,7 +35,8 @@ _GZIP = 31  # zlib's name for the gzip wrapper
 
 
 def write_tiled_mask(findings: Findings, path: Path, engine: Engine) -> None:
-    image = unitless_header(findings.cube, None, "input")
+    """Write each voxel's source ID, or 0, as a tile-compressed image with the input's axes."""
+    image = with_unit(findings.cube.image_header(axes="input"), "")
     lengths = tuple(image[f"NAXIS{axis}"] for axis in range(1, image["NAXIS"] + 1))
     axes = AxisOrder.find(cards_of(image), lengths)
     stage = _stage(findings.cube.shape, engine.budget)

@@ -61,7 +61,7 @@ def report_content(findings: Findings, views: Views, noise: NDArray[np.float64])
             "flagged": axes.flagged_spans(cube),
         },
         "levels": levels(findings)._asdict(),
-        "sign": -1 if findings.settings.input.negate else 1,
+        "sign": -1 if findings.prepared.negated else 1,
         "histogram": counts and counts._asdict(),
         "noise": {"values": noise, "sample": Sample.of(cube.shape).description},
         "field": {

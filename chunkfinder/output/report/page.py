@@ -15,7 +15,6 @@ from typing import Any, TextIO
 import numpy as np
 from numpy.typing import NDArray
 
-from chunkfinder.cube.cube import Cube
 from chunkfinder.engine.engine import Engine
 from chunkfinder.output.findings import Findings
 from chunkfinder.output.report.content import Content, report_content
@@ -30,7 +29,8 @@ def write_report(findings: Findings, path: Path, engine: Engine) -> None:
     """Write a page that opens from disk and asks for nothing from anywhere else."""
     views = gather_views(findings, engine)
     noise = np.empty(0)
-    if _has_noise_plot(findings.cube):
+    channels, rows, columns = findings.cube.shape
+    if channels > 1 and rows * columns > 1:
         noise = channel_noise(findings.prepared.measured, engine)
     engine.on_disk(_write_page, findings, views, noise, path)
 
@@ -45,10 +45,6 @@ def _write_page(findings: Findings, views: Views, noise: NDArray[np.float64], pa
         file.write(Template(head).substitute(title=title, style=style, **hashes))
         _embed(file, report_content(findings, views, noise))
         file.write(Template(tail).substitute(script=script))
-
-
-def _has_noise_plot(cube: Cube) -> bool:
-    return cube.shape[0] > 1 and cube.shape[1] * cube.shape[2] > 1
 
 
 def _asset(name: str) -> str:

@@ -84,6 +84,7 @@ _SPECTRAL = {
 _FLAGS = Flag.SPATIAL_EDGE | Flag.SPECTRAL_EDGE | Flag.BLANK_IN_REACH
 # Readers of the text catalogue, the Image Pipeline among them, count lines to find the names.
 _LINES_BEFORE_TITLES = 17
+_KEY = ["Header rows:", "  1 = column number", "  2 = parameter name", "  3 = parameter unit", ""]
 
 
 def write_xml(findings: Findings, path: Path, options: SofiaOutputSettings) -> None:
@@ -105,21 +106,14 @@ def write_text(findings: Findings, path: Path, options: SofiaOutputSettings) -> 
 def write_listing(table: Table, path: Path, title: str) -> None:
     """A text table under lines of column numbers, names and units."""
     notes = [f"{title}, in the layout of SoFiA", f"Creator: {CREATOR}", f"Time:    {_now()}"]
-    key = [
-        "Header rows:",
-        "  1 = column number",
-        "  2 = parameter name",
-        "  3 = parameter unit",
-        "",
-    ]
-    gap = [""] * (_LINES_BEFORE_TITLES - len(notes) - len(key))
+    gap = [""] * (_LINES_BEFORE_TITLES - len(notes) - len(_KEY))
     titles = [
         [str(n + 1) for n in range(len(table.fields))],
         [field.name for field in table.fields],
         [field.unit or "-" for field in table.fields],
     ]
     with path.open("wb") as file:
-        file.write(encode_lines([f"# {line}".rstrip() for line in notes + gap + key]))
+        file.write(encode_lines([f"# {line}".rstrip() for line in notes + gap + _KEY]))
         write_aligned(file, table, Dialect("  ", quote=quoted), titles, rule=False)
 
 
@@ -146,6 +140,7 @@ def source_names(findings: Findings, options: SofiaOutputSettings) -> NDArray[np
 
 
 def sofia_table(findings: Findings, options: SofiaOutputSettings) -> Table:
+    """Return the catalogue with SoFiA's column names, units and flags."""
     cube, measured = findings.cube, findings.measured
     origin = dict(zip("zyx", cube.origin, strict=True))
     # Every source touches an end of a cube this thin, which our flag does not count.

@@ -8,6 +8,7 @@ from chunkfinder.config.settings import Settings, SofiaOutputSettings
 from chunkfinder.errors import InputError
 from chunkfinder.output.images.cubes import write_cube
 from chunkfinder.output.images.mask import write_mask
+from chunkfinder.output.images.moments import write_maps
 from chunkfinder.output.images.raw_mask import write_raw_mask
 from chunkfinder.output.plots.files import write_reliability_plot
 from chunkfinder.output.product import Product, Write, on_driver
@@ -25,9 +26,11 @@ def sofia_products(settings: Settings, options: SofiaOutputSettings, base: str) 
             "to true, or take them out of output.sofia.files."
         )
 
+    weigh = partial(images.sofia_weighting, options=options)
+
     def maps(**ends: str) -> tuple[Write, *tuple[str, ...]]:
         names = {kind: f"{base}_{end}" for kind, end in ends.items()}
-        return partial(images.write_moments, options=options, names=names), *ends.values()
+        return partial(write_maps, names=names, weigh=weigh), *ends.values()
 
     writers: dict[str, tuple[Write, *tuple[str, ...]]] = {
         "mask": (partial(write_mask, axes="cube"), "mask.fits"),

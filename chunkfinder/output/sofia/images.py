@@ -16,7 +16,6 @@ from chunkfinder.measure.columns import is_physical
 from chunkfinder.output.catalogue import CREATOR
 from chunkfinder.output.findings import Findings
 from chunkfinder.output.images.cubelets import Layout, Spectrum, cut_out
-from chunkfinder.output.images.moments import write_maps
 from chunkfinder.output.images.projection import Weighting
 from chunkfinder.output.sofia.catalogue import (
     sofia_unit,
@@ -33,22 +32,13 @@ _CUBELET_FILES = {
 _SLICES = ("pv", "pv_min", "pv_mask", "pv_min_mask")
 
 
-def write_moments(
-    findings: Findings,
-    path: Path,
-    engine: Engine,
-    options: SofiaOutputSettings,
-    names: dict[str, str],
-) -> None:
-    write_maps(findings, path, engine, names, _weighting(findings, options))
-
-
 def write_cubelets(
     findings: Findings, folder: Path, engine: Engine, options: SofiaOutputSettings, base: str
 ) -> None:
+    """Write SoFiA's files for each source in `folder`, with names that begin with `base`."""
     files = _CUBELET_FILES | {kind: kind for kind in _SLICES if "pv" in options.files}
     images = {kind: f"{base}_{{}}_{name}.fits" for kind, name in files.items()}
-    weighting = _weighting(findings, options)
+    weighting = sofia_weighting(findings, options)
     spectrum = f"{base}_{{}}_spec.txt", _spectrum_writer(findings, options, weighting)
     layout = Layout(images, weighting, spectrum)
     cut_out(findings, folder, engine, layout, source_names(findings, options))
@@ -67,8 +57,8 @@ def write_noise_spectrum(findings: Findings, path: Path) -> None:
         write_rows(file, table, Dialect("\t"))
 
 
-def _weighting(findings: Findings, options: SofiaOutputSettings) -> Weighting:
-    """SoFiA gives every channel the header's width, and keeps the sign of the inverted cube."""
+def sofia_weighting(findings: Findings, options: SofiaOutputSettings) -> Weighting:
+    """Return SoFiA's moments: the header's width for every channel, and the sign of the search."""
     cube = findings.cube
     z = np.arange(cube.voxels.shape[0], dtype=np.float64)
     if not (options.wcs and cube.coordinates.has_spectral):

@@ -47,6 +47,7 @@ class SpectralAxis(NamedTuple):
 
 
 def spectral_axis(cube: Cube) -> SpectralAxis:
+    """Return the region's spectral axis in a unit fit for display, or in channels."""
     coordinates, channels = cube.coordinates, np.arange(cube.voxels.shape[0], dtype=np.float64)
     values = coordinates.spectral(channels)
     if not (coordinates.has_spectral and cube.has_spectral_axis):

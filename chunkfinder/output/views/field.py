@@ -43,7 +43,7 @@ class Field(NamedTuple):
 def map_field(
     findings: Found, read: Indices | None, whole_plane: bool, passes: float, engine: Engine
 ) -> Field:
-    """Read the voxels of the sources in `read` (None for all), and one plane if asked."""
+    """Map the field, as y, x, from the sources in `read` (None for all) and a plane if asked."""
     volume, measured = findings.prepared.measured, findings.measured
     sources, frame = measured.sources, Frame.around(Box.of(volume.shape), MOST_CELLS)
     widths = spectral_axis(findings.cube).widths
@@ -58,9 +58,9 @@ def map_field(
         sources = sources.select(read)
         index = RunIndex.save(sources, volume.shape, engine)
 
-    def add(_: int, patch: _MapPart | None) -> None:
-        if patch is not None:
-            moment[frame.cells_of(patch.box)] += data_sign(findings) * patch.cells
+    def add(_: int, part: _MapPart | None) -> None:
+        if part is not None:
+            moment[frame.cells_of(part.box)] += data_sign(findings) * part.cells
 
     stage = _moment_stage(volume, engine.budget, passes)
     batches = stage.batches if sources.size else []
@@ -83,12 +83,13 @@ def map_field(
 
 def _map_bytes(volume: Volume) -> int:
     ny, nx = Frame.around(Box.of(volume.shape), MOST_CELLS).shape
-    return 8 * ny * (nx + 2)
+    return np.float64().itemsize * ny * (nx + 2)  # `spread_voxels` adds two cells to a row
 
 
 def _moment_stage(volume: Volume, budget: Budget, passes: float) -> Stage:
     def need(block: Shape) -> int:
-        runs = BYTES_PER_RUN * block[0] * block[1] * -(-block[2] // 2) + READ_BYTES
+        most_runs = block[0] * block[1] * -(-block[2] // 2)
+        runs = BYTES_PER_RUN * most_runs + READ_BYTES
         return volume.need(block) + runs + _PIECE_BYTES + _map_bytes(volume)
 
     return budget.stage(

@@ -9,11 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from chunkfinder.config.sections.output import OutputSettings
 from chunkfinder.detect.scans import Indices
-from chunkfinder.engine.blocks import Shape
 from chunkfinder.engine.engine import Engine
-from chunkfinder.engine.plan.budget import Budget, Stage
+from chunkfinder.engine.plan.budget import Stage
 from chunkfinder.errors import warn
 from chunkfinder.output.apertures import data_sign
 from chunkfinder.output.findings import Findings, Found
@@ -43,13 +41,16 @@ class Levels(NamedTuple):
 
 
 def gather_views(findings: Findings, engine: Engine) -> Views:
-    """Read the brightest sources. If plots are wanted too, the field map reads every source."""
+    """Return portraits of the brightest sources and the field map, which for plots reads all."""
     measured, prepared, settings = findings.measured, findings.prepared, findings.settings
-    shape, thorough = prepared.measured.shape, _wants_plots(settings.output)
+    shape, duchamp = prepared.measured.shape, settings.output.duchamp
+    duchamp_plots = {"spectra_plot", "moment_plot"} & set(duchamp.files if duchamp else ())
+    thorough = "plots" in settings.output.products or bool(duchamp_plots)
     count = engine.known(
         min(settings.output.max_plots, measured.sources.size), settings.output.max_plots
     )
-    if count > (most := _most_portraits(shape, engine.budget)):
+    most = max(engine.budget.for_driver // (2 * portrait_bytes(shape)), 1)
+    if count > most:
         count = most
         warn(f"compute.memory has room to plot only {most} sources. Raise it to plot more.")
     rows = brightest(findings, count)
@@ -86,6 +87,7 @@ def brightest(findings: Findings, count: int) -> Indices:
 
 
 def levels(findings: Findings) -> Levels:
+    """Return the detection and growth thresholds to draw, with the input's sign."""
     settings, statistics, unit = findings.settings, findings.statistics, findings.cube.unit
     if findings.prepared.rescaled:
         unit = "\N{GREEK SMALL LETTER SIGMA}" if settings.scale_noise else "weighted"
@@ -94,14 +96,3 @@ def levels(findings: Findings) -> Levels:
     sign = data_sign(findings)
     lines = {k: sign * v for k, v in values.items() if v is not None and math.isfinite(v)}
     return Levels(unit, lines)
-
-
-def _wants_plots(output: OutputSettings) -> bool:
-    duchamp = output.duchamp
-    return "plots" in output.products or bool(
-        duchamp and {"spectra_plot", "moment_plot"} & set(duchamp.files)
-    )
-
-
-def _most_portraits(shape: Shape, budget: Budget) -> int:
-    return max(budget.for_driver // (2 * portrait_bytes(shape)), 1)

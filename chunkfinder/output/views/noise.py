@@ -78,7 +78,7 @@ def _stage(volume: Volume, budget: Budget) -> Stage:
 
 
 def channel_noise(volume: Volume, engine: Engine) -> NDArray[np.float64]:
-    """The MADFM of each channel's sample, as a standard deviation; NaN if it is all blank."""
+    """Return each channel's noise: its sample's MADFM as a standard deviation, or NaN if blank."""
     stage = _stage(volume, engine.budget)
     found = engine.map(stage, partial(_noise_of_blocks, volume), checkpoint=False)
     return np.concatenate([np.empty(0), *found])

@@ -23,6 +23,7 @@ from chunkfinder.volumes.volume import Volume
 
 _MOST_CELLS = 128  # along each side of a map
 _LEAST_MARGIN = 6  # pixels
+_SPECTRA_BYTES, _MAP_BYTES = 48, 24  # of one portrait, for each channel and for each cell
 
 
 class Portrait(NamedTuple):
@@ -52,12 +53,13 @@ class _Share(NamedTuple):
     slot: int
     block: Box
     spectra: dict[str, NDArray[np.floating]]
-    patch: tuple[Box, Plane] | None
+    map_part: tuple[Box, Plane] | None
 
 
 def portrait_bytes(shape: Shape) -> int:
     """The most that one portrait holds while it is gathered."""
-    return 48 * shape[0] + 24 * math.prod(min(n, _MOST_CELLS + 1) for n in shape[1:])
+    cells = math.prod(min(n, _MOST_CELLS + 1) for n in shape[1:])
+    return _SPECTRA_BYTES * shape[0] + _MAP_BYTES * cells
 
 
 def portrait_stage(findings: Found, count: int, budget: Budget) -> Stage:
@@ -95,7 +97,7 @@ def source_frame(source: Sources, shape: Shape) -> Frame:
 def draw_portraits(
     findings: Found, rows: Indices, readable: NDArray[np.bool_], stage: Stage, engine: Engine
 ) -> list[Portrait]:
-    """Portraits of these catalogue rows. Of one not `readable`, only the peak pixel is read."""
+    """Return the spectra and map of these rows; one not `readable` is read at its peak alone."""
     shape = findings.prepared.measured.shape
     sources = [source_range(findings.measured.sources, row, row + 1) for row in rows]
     frames = [source_frame(source, shape) for source in sources]
@@ -161,9 +163,10 @@ def _read(
         )
         for slot, (y, x) in enumerate(zip(ys, xs, strict=True))
     ]
+    # Its first run holds the place in the index of a source that is not read.
     flat = Sources.concatenate(
         [
-            footprints(source if read else _first_run(source))
+            footprints(source if read else Sources(source.runs[:1], np.array([0, 1])))
             for source, read in zip(sources, readable, strict=True)
         ]
     )
@@ -172,25 +175,22 @@ def _read(
     maps = [np.zeros((2, *frame.shape)) for frame in frames]
 
     def add(_: int, shares: list[_Share]) -> None:
-        for slot, block, parts, patch in shares:
+        for slot, block, parts, map_part in shares:
             for name, part in parts.items():
                 spectra[slot][name][block.slices[0]] += part
-            if patch is not None:
-                maps[slot][:, *frames[slot].cells_of(patch[0])] += patch[1]
+            if map_part is not None:
+                maps[slot][:, *frames[slot].cells_of(map_part[0])] += map_part[1]
 
     reaches = np.array([_reach(window) for window in windows])
-    batches = stage.batches if windows else []
-    items = [(blocks, _touching(windows, reaches, blocks.box)) for blocks in batches]
+    items = []
+    for blocks in stage.batches if windows else []:
+        if (near := apertures.overlapping(reaches[:, 0], reaches[:, 1], blocks.box)).any():
+            items.append((blocks, [windows[n] for n in np.flatnonzero(near)]))
     index = apertures.save_apertures(flat, shape, engine)
     widths = spectral_axis(findings.cube).widths
     task = partial(_read_blocks, prepared.measured, volumes, index, widths)
-    engine.run(stage, task, add, items=[item for item in items if item[1]], checkpoint=False)
+    engine.run(stage, task, add, items=items, checkpoint=False)
     return spectra, maps
-
-
-def _first_run(source: Sources) -> Sources:
-    """Holds the place in the index of a source that is not read."""
-    return Sources(source.runs[:1], np.array([0, 1]))
 
 
 def _reach(window: _Window) -> Box:
@@ -198,11 +198,6 @@ def _reach(window: _Window) -> Box:
     if window.frame is None:
         return window.pixel
     return window.frame.box.spanning((True, False, False), window.pixel.stop)
-
-
-def _touching(windows: list[_Window], reaches: Indices, box: Box) -> list[_Window]:
-    overlaps = apertures.overlapping(reaches[:, 0], reaches[:, 1], box)
-    return [windows[n] for n in np.flatnonzero(overlaps)]
 
 
 def _read_blocks(
@@ -231,13 +226,13 @@ def _read_share(
     """The map needs only the source's channels, and the spectra only its own pixels."""
     slot, frame, pixel = window
     spectra: dict[str, NDArray[np.floating]] = {}
-    patch, pixel = None, pixel.overlap(block)
+    map_part, pixel = None, pixel.overlap(block)
     if frame is not None and (part := frame.box.overlap(block)).size:
         values = measured.read(part)
         planes = collapse(values, widths[part.slices[0]]), ~np.isnan(np.fmax.reduce(values))
-        patch = part, np.array([frame.add_up(plane, part) for plane in planes])
+        map_part = part, np.array([frame.add_up(plane, part) for plane in planes])
         del values
-    runs, labels = apertures.read_apertures(index, _reach(window).overlap(block))
+    runs, labels = index.read(apertures.sky_box(_reach(window).overlap(block)))
     if (own := labels == slot).any():
         box = apertures.column_around(runs[own], block)
         values = measured.read(box)
@@ -248,4 +243,4 @@ def _read_share(
     for name, volume in volumes.items() if pixel.size else ():
         if name not in spectra:
             spectra[name] = volume.read(pixel).reshape(-1)
-    return _Share(slot, block, spectra, patch)
+    return _Share(slot, block, spectra, map_part)

@@ -107,6 +107,7 @@ def open_casa(path: Path) -> Image:
             data = _tile_file(path, description["map"]["valueType"])
             mask_name = keywords.get("Image_defaultmask")
             mask = _tile_file(path / mask_name, "bool") if mask_name else None
+            _widen_lone_channel(keywords["coords"])
             cards = cards_of(coordsys_to_astropy_wcs(keywords["coords"]))
         cards |= _labels(keywords, cards)
         beams = _beams(keywords.get("imageinfo", {}))
@@ -137,6 +138,17 @@ def _tile_file(table: Path, value_type: str) -> TileFile:
     if tiles.file.size < tiles.tile_bytes * math.prod(tiles.grid):
         raise InputError(f"{tiles.file.path} is truncated; copy or write the image again")
     return tiles
+
+
+def _widen_lone_channel(coords: dict[str, Any]) -> None:
+    """Add a second frequency to a table of one, as the parser takes the width from two."""
+    for name, system in coords.items():
+        table = system.get("tabular") if name.startswith("spectral") else None
+        if table and len(table["worldvalues"]) == 1:
+            width = table["cdelt"][0]
+            if not width:
+                warn(f"The CASA image's channel has no width; 1 {table['units'][0]} is assumed.")
+            table["worldvalues"] = table["worldvalues"][0] + np.array([0, width or 1])
 
 
 def _labels(keywords: dict[str, Any], wcs: Cards) -> Cards:

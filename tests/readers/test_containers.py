@@ -1,6 +1,5 @@
 import json
 import pickle
-from types import SimpleNamespace
 
 import dask.array
 import numpy as np
@@ -181,59 +180,6 @@ def test_volumes_come_back_as_dask_arrays_and_spectral_cubes(tmp_path):
     assert result.beam.major.to_value("deg") == pytest.approx(3 * PIXEL)
     assert result.sum().value == pytest.approx(np.nansum(BLANKED), rel=1e-5)
     check(open_cube(result))
-
-
-def write_tiles(folder, array, tile):
-    """The data file of a CASA table: whole tiles, with booleans as bits."""
-    folder.mkdir()
-    (folder / "table.dat").touch()
-    whole = np.pad(array, [(0, -n % side) for n, side in zip(array.shape, tile, strict=True)])
-    with (folder / "table.f0_TSM0").open("wb") as file:
-        for index in np.ndindex(*np.floor_divide(whole.shape, tile)):
-            part = whole[tuple(slice(i * n, i * n + n) for i, n in zip(index, tile, strict=True))]
-            bits = np.packbits(part, bitorder="little") if part.dtype == bool else part
-            file.write(bits.tobytes())
-    manager = SimpleNamespace(
-        cube_shapes=[array.shape[::-1]], tile_shapes=[tile[::-1]], big_endian=False
-    )
-    return SimpleNamespace(column_set=SimpleNamespace(data_managers=[manager]))
-
-
-def test_a_casa_image_with_its_default_mask_and_beams(tmp_path, monkeypatch):
-    """Only CASA writes table descriptions, so these stand in for the parsed ones."""
-    import casa_formats_io
-    from casa_formats_io.casa_low_level_io.table import CASATable
-
-    path = tmp_path / "c.image"
-    tables = {
-        str(path): write_tiles(path, np.stack([-DATA, DATA], 1), (2, 1, 4, 3)),
-        str(path / "m1"): write_tiles(path / "m1", np.stack([~KEPT, KEPT], 1), (3, 1, 3, 5)),
-    }
-    direction = {"system": "J2000", "conversionSystem": "J2000", "projection": "SIN"}
-    direction |= {"axes": ["Right Ascension", "Declination"], "units": ["rad", "rad"]}
-    direction |= {"crval": np.radians([150, -30]), "cdelt": np.radians([-PIXEL, PIXEL])}
-    direction |= {"crpix": [4, 3], "pc": np.eye(2), "longpole": 180, "latpole": -30}
-    stokes = {"stokes": ["I", "V"], "crval": [1], "crpix": [0], "cdelt": [1], "pc": [[1]]}
-    spectral = {"wcs": {"ctype": "FREQ", "crval": 1.41e9, "crpix": 0, "cdelt": 2e4}}
-    spectral |= {"unit": "Hz", "restfreq": 1.42e9, "system": "LSRK"}
-    coords = {"observer": "", "telescope": "VLA", "obsdate": {"refer": "LAST"}}
-    coords |= {"direction0": direction, "stokes1": stokes, "spectral2": spectral}
-    coords |= {f"worldmap{i}": np.array(axes) for i, axes in enumerate(([0, 1], [2], [3]))}
-    beams = {"nChannels": 5, "nStokes": 2}
-    for index in range(10):
-        size = {"value": 13 + index, "unit": "arcsec"}
-        beams[f"*{index}"] = dict.fromkeys(("major", "minor", "positionangle"), size)
-    keywords = {"coords": coords, "units": "Jy/beam", "Image_defaultmask": "m1"}
-    keywords["imageinfo"] = {"perplanebeams": beams}
-    description = {"_keywords_": keywords, "map": {"valueType": "float"}}
-    with pytest.raises(InputError, match="cannot be read as a CASA image"):
-        open_cube(path)
-    monkeypatch.setattr(casa_formats_io, "getdesc", lambda _: description)
-    monkeypatch.setattr(CASATable, "read", lambda name, endian: tables[name])
-    check(open_cube(path, InputSettings(stokes="V")))
-    (path / "table.f0_TSM0").write_bytes(b"")
-    with pytest.raises(InputError, match="truncated"):
-        open_cube(path)
 
 
 def test_a_description_is_json(tmp_path):

@@ -32,13 +32,13 @@ def locked(directories: Iterable[Path]) -> Iterator[str]:
     """
     owner = f"{socket.gethostname()} {os.getpid()} {uuid.uuid4().hex}"
     with contextlib.ExitStack() as stack:
-        unique = sorted({directory.resolve() for directory in directories})
-        files = [stack.enter_context(_lock(directory, owner)) for directory in unique]
-        ended = threading.Event()
-        heart = threading.Thread(target=_beat, args=(files, ended), daemon=True)
-        heart.start()
-        stack.callback(heart.join)
-        stack.callback(ended.set)
+        for directory in sorted({directory.resolve() for directory in directories}):
+            file = stack.enter_context(_lock(directory, owner))
+            ended = threading.Event()
+            heart = threading.Thread(target=_beat, args=(file, ended), daemon=True)
+            heart.start()  # now, since the next directory may keep us waiting
+            stack.callback(heart.join)
+            stack.callback(ended.set)
         yield owner
 
 
@@ -53,45 +53,59 @@ def lock_owner(directory: Path) -> str:
 @contextlib.contextmanager
 def _lock(directory: Path, owner: str) -> Iterator[int]:
     made = [path for path in (directory, *directory.parents) if not os.path.lexists(path)]
-    file = _acquire(directory)
+    file, is_new = _acquire(directory)
     try:
-        os.ftruncate(file, 0)
-        os.write(file, owner.encode())
+        os.ftruncate(file, os.write(file, owner.encode()))  # never empty, which would look free
         os.fsync(file)  # workers on other nodes read it
+        if not is_new:  # others may be taking over from the same dead run: the last to write wins
+            time.sleep(_HEARTBEAT / 2)
+        if lock_owner(directory) != owner:
+            raise _refusal(directory)
         yield file
     finally:
         with contextlib.suppress(OSError):
-            (directory / LOCK_NAME).unlink()
+            if lock_owner(directory) in (owner, ""):
+                (directory / LOCK_NAME).unlink()
         os.close(file)
         with contextlib.suppress(OSError):
             for path in made:
                 path.rmdir()
 
 
-def _acquire(directory: Path) -> int:
+def _acquire(directory: Path) -> tuple[int, bool]:
     path = directory / LOCK_NAME
     while True:
-        file = _open(path)
+        file, is_new = _open(path)
         try:
+            if not is_new and not lock_owner(directory):
+                time.sleep(_HEARTBEAT / 2)  # let the run that made the file write its name
             if _in_use(file, path):
-                host, process, *_ = [*lock_owner(directory).split(), "", ""]
-                who = f" (process {process} on {host})" if process else ""
-                raise InputError(
-                    f"Another chunkfinder run{who} is using {directory}. Wait for it to end, or "
-                    "give this run its own output.directory and compute.scratch."
-                )
+                raise _refusal(directory)
             # The last owner may have removed the file between our opening and locking it.
             with contextlib.suppress(FileNotFoundError):
                 if os.path.samestat(os.fstat(file), path.stat()):
-                    return os.dup(file)
+                    return os.dup(file), is_new
         finally:
             os.close(file)
 
 
-def _open(path: Path) -> int:
+def _refusal(directory: Path) -> InputError:
+    host, process, *_ = [*lock_owner(directory).split(), "", ""]
+    who = f" (process {process} on {host})" if process else ""
+    return InputError(
+        f"Another chunkfinder run{who} is using {directory}. Wait for it to end, or "
+        "give this run its own output.directory and compute.scratch."
+    )
+
+
+def _open(path: Path) -> tuple[int, bool]:
+    """The lock file, and whether this call made it, as only one of any number can."""
+    flags = os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        return os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
+        with contextlib.suppress(FileExistsError):
+            return os.open(path, flags | os.O_EXCL, 0o666), True
+        return os.open(path, flags, 0o666), False
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
             raise
@@ -129,8 +143,7 @@ def _touched(path: Path) -> float:
         return 0.0
 
 
-def _beat(files: list[int], ended: threading.Event) -> None:
+def _beat(file: int, ended: threading.Event) -> None:
     while not ended.wait(_HEARTBEAT):
-        for file in files:
-            with contextlib.suppress(OSError):
-                os.utime(file)
+        with contextlib.suppress(OSError):
+            os.utime(file)

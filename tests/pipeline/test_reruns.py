@@ -25,7 +25,7 @@ def within(section, changes):
     return {f"{section}.{name}": value for name, value in changes.items()}
 
 
-# Settings in which others have an effect, and a new value for each of those. @ is the inputs' folder.
+# Some settings, and a new value for each setting that acts beside them. @ is the inputs' folder.
 CHANGES = {
     "input": ({"scale_noise.method": "channel"}, within("input", {
         "path": "@/other.fits", "region": "[2:20,3:17,2:19]", "flagged_channels": "4,9-10",
@@ -77,7 +77,8 @@ CHANGES = {
         "statistics.region": "[2:20,3:17,2:9]", "statistics.robust": False, "threshold.snr": 4,
         "threshold": {"flux": 4}, "grow.snr": 2, "grow.flux": 1.5,
     }),
-    "fdr": ({"threshold": {"fdr": 0.2}}, within("threshold", {"fdr": 0.5, "correlated_channels": 9})),
+    "fdr": ({"threshold": {"fdr": 0.2}},
+            {"threshold.fdr": 0.5, "threshold.correlated_channels": 9}),
     "merge": ({"merge.spatial": 0, "merge.channels": 0, "input.mask": "@/given.fits"},
               within("merge", {
         "spatial": 2.5, "channels": 3, "shape": "ellipsoid", "search": "spectral",
@@ -88,7 +89,8 @@ CHANGES = {
         "max_voxels": 60, "min_size_xy": 4, "max_size_xy": 6, "min_size_z": 4, "max_size_z": 4,
         "min_fill": 0.4, "max_fill": 0.5, "when": "before_growth", "negative": False, "min_snr": 4,
     })),
-    "reliability": ({"threshold.snr": 2, "merge.channels": 0, "reliability": {"threshold": 0.3, "min_snr": 1}},
+    "reliability": ({"threshold.snr": 2, "merge.channels": 0,
+                     "reliability": {"threshold": 0.3, "min_snr": 1}},
                     within("reliability", {
         "threshold": 0.01, "features": ["peak", "sum"], "scale": 2, "min_snr": 4, "min_pixels": 60,
         "auto_scale": True, "iterations": 1, "tolerance": 2, "positions": "@/positions.txt",
@@ -103,7 +105,7 @@ CHANGES = {
     })),
     "compute": ({}, within("compute", {"memory": "1 GiB", "workers": 2, "block": [7, 9, 11]})),
 }  # fmt: skip
-# Where and how a run is started, and the layout of other programs' files, which no checkpoint holds.
+# Where a run is started, and the layout of other programs' files, which no checkpoint holds.
 NOT_CHANGED = ("compute.", "output.directory", "output.overwrite", "output.duchamp", "output.sofia")
 
 

@@ -9,6 +9,7 @@ from cubes import make_header, write_cube
 
 import chunkfinder
 from chunkfinder.config.load import to_settings
+from chunkfinder.config.sections.compute import ComputeSettings
 from chunkfinder.output.publish import Publisher
 from chunkfinder.readers.convert import convert_cube
 
@@ -106,7 +107,7 @@ def test_a_second_run_redoes_only_what_changed(data, tmp_path):
 def test_a_converted_store_is_an_input_and_is_reused(data, tmp_path):
     path = write_cube(tmp_path / "cube.fits", data)
     settings = to_settings({"input": {"path": path}})
-    store = convert_cube(settings, None)
+    store = convert_cube(settings.input, ComputeSettings(), None)
     assert sorted(tmp_path.iterdir()) == [path, store]
     config = {"output": {"directory": tmp_path / "out", "products": ["catalogue"]}}
     catalogue = chunkfinder.find(path, config).catalogue
@@ -114,7 +115,7 @@ def test_a_converted_store_is_an_input_and_is_reused(data, tmp_path):
     for same in (store, fits.PrimaryHDU(data, make_header(data.shape))):
         np.testing.assert_array_equal(chunkfinder.find(same).catalogue["name"], catalogue["name"])
     with pytest.raises(chunkfinder.InputError, match="exists"):
-        convert_cube(settings, path)
+        convert_cube(settings.input, ComputeSettings(), path)
 
 
 @pytest.mark.parametrize("method", ["hanning", "wavelet", "smooth_and_clip"])

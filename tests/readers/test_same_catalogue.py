@@ -11,6 +11,7 @@ from cubes import make_header, write_cube
 from numpy.testing import assert_array_equal
 
 import chunkfinder
+from chunkfinder.config.sections.compute import ComputeSettings
 from chunkfinder.config.settings import InputSettings, Settings
 from chunkfinder.engine.blocks import Box
 from chunkfinder.errors import InputError
@@ -51,7 +52,9 @@ def test_every_container_gives_the_same_catalogue(tmp_path, expected, kind):
     elif kind == "zarr":
         zarr.create_array(source, data=DATA, attributes={"header": HEADER.tostring()})
     elif kind == "store":
-        convert_cube(Settings.model_validate({"input": {"path": plain}}), source)
+        convert_cube(
+            Settings.model_validate({"input": {"path": plain}}).input, ComputeSettings(), source
+        )
     elif kind == "dask":
         source, header = dask.array.from_array(DATA, 10), fits.getheader(plain)
     else:
@@ -67,7 +70,7 @@ def test_every_container_gives_the_same_catalogue(tmp_path, expected, kind):
 def test_a_store_remembers_its_region_and_plane(tmp_path):
     path = write_cube(tmp_path / "c.fits", np.stack([DATA, -DATA]))
     settings = {"input": {"path": path, "stokes": "Q", "region": "[3:19,*,2:9]"}}
-    store = convert_cube(Settings.model_validate(settings), None)
+    store = convert_cube(Settings.model_validate(settings).input, ComputeSettings(), None)
     cube = open_cube(store, InputSettings(region="[1:7,5:8,4:14]"))
     assert (cube.region, cube.full_shape) == (Box((3, 4, 2), (9, 8, 7)), SHAPE)
     assert_array_equal(cube.voxels.read(Box.of(cube.shape)), -DATA[cube.region.slices])

@@ -15,7 +15,7 @@ from chunkfinder.cli.main import main
 from chunkfinder.config.load import to_settings
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EXAMPLE = re.compile(
     r"^```(yaml|python)\n(.*?)^```|^    (chunkfinder (?:[^\n]*\\\n)*[^\n]*)", re.M | re.S
 )

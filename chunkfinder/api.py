@@ -29,7 +29,12 @@ if TYPE_CHECKING:
 
 
 def find(
-    cube: Any = None, config: SettingsSource = None, *, header: Any = None, client: Any = None
+    cube: Any = None,
+    config: SettingsSource = None,
+    *,
+    preset: str | None = None,
+    header: Any = None,
+    client: Any = None,
 ) -> Result:
     """Find and measure the sources in a cube.
 
@@ -39,9 +44,12 @@ def find(
         A path (FITS, CASA image or zarr), a numpy or dask array, an HDU or a SpectralCube. An
         array with no header is indexed channel, y, x. The default is the settings' ``input.path``.
     config
-        A dict shaped like the YAML settings, or the path of a YAML, Duchamp or SoFiA file.
+        A dict shaped like the YAML settings or with dotted keys (``{"grow.snr": 3}``), or the
+        path of a YAML, Duchamp or SoFiA file.
         Files are written only if it sets something in ``output``. Work is kept for a later call
         only if it does that or sets ``compute.scratch``.
+    preset
+        The name of a preset, such as ``"wallaby"``. `config` adds to it or replaces parts of it.
     header
         An astropy Header or WCS that describes an array.
     client
@@ -61,7 +69,7 @@ def find(
     with collecting_warnings():
         if isinstance(cube, str | os.PathLike) and Path(cube).suffix in (".yaml", ".yml", ".par"):
             raise InputError(f"{cube} is not a cube. Give a file of settings as config=.")
-        settings = to_settings(config)
+        settings = to_settings(config, preset)
         opened = open_cube(settings.input.path if cube is None else cube, settings.input, header)
         with _settled(settings, cube) as settings:
             findings = pipeline.run(settings, cube=opened, client=client).findings

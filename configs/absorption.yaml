@@ -1,22 +1,13 @@
-# Absorption lines against continuum sources, in a cube that still holds the continuum.
+# A search for absorption lines, which also saves their spectra.
 #
 #     chunkfinder run configs/absorption.yaml --set input.path=CUBE
+#
+# 'chunkfinder init --preset absorption' writes out the settings that the preset stands for.
+
+preset: absorption
 
 input:
   path: cube.fits
-  negate: true                   # look for dips
-
-baseline:
-  method: median
-  width: 51                      # channels; several times the widest line
-
-filter: {method: hanning, width: 3}
-
-threshold: {snr: 5}
-grow: {snr: 3}
-
-measure:
-  centre: peak                   # the continuum, which fluxes include, would drag a centroid
 
 output:
   products: [catalogue, mask, report, spectra]

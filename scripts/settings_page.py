@@ -8,11 +8,14 @@ from pydantic.fields import FieldInfo
 
 from chunkfinder.config import positions, text, yaml_reader
 from chunkfinder.config.peers import parameters
+from chunkfinder.config.presets import describe_preset, preset_files
 from chunkfinder.config.sections.section import Section, section_types
 from chunkfinder.config.settings import Settings
 from chunkfinder.config.template import yaml_value
 
 PAGE = Path(__file__).parents[1] / "docs" / "settings.md"
+
+PRESETS = "\n".join(f"| `{name}` | {describe_preset(name)} |" for name in preset_files())
 
 INTRODUCTION = f"""\
 # Settings
@@ -29,6 +32,29 @@ filter: {{method: hanning, width: 5}}
 threshold: {{snr: 5}}
 grow: {{snr: 3}}
 ```
+
+## Presets
+
+A preset is a named set of settings. Ask for one with `--preset NAME`, with `preset: NAME` at the
+top of a YAML file, or with `find(cube, preset=NAME)`. `run.json` records its name and every value.
+
+| Preset | For |
+|---|---|
+{PRESETS}
+
+    chunkfinder run cube.fits --preset wallaby --set threshold.snr=4
+    chunkfinder init --preset wallaby    # writes it out in full, as wallaby.yaml
+
+Your own settings lie over the preset's, key by key, and `--set` lies over both.
+
+| Yours | Effect on the preset |
+|---|---|
+| `reliability: {{threshold: 0.9}}` | Changes that value, and keeps the rest of the section |
+| `reliability: none`, `flag: none` | Drops the section |
+| `filter: hanning`, or any other method than its own | Drops its filter, with all its keys |
+| `threshold: {{flux: 2 mJy/beam}}` | Drops its `snr` |
+
+`--preset` replaces a file's own `preset:`. A Duchamp or SoFiA file takes none.
 
 ## Writing values
 
@@ -104,6 +130,8 @@ def render() -> str:
     lines = [INTRODUCTION]
     for name, field in Settings.model_fields.items():
         kinds = section_types(field.annotation)
+        if not kinds:
+            continue  # the preset, which the introduction describes
         off = " Off unless given." if field.default is None else ""
         lines += [f"## {name}", "", f"{field.description}{off}", ""]
         for kind in kinds:

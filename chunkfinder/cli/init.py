@@ -7,20 +7,32 @@ from pathlib import Path
 
 from chunkfinder.cli.display import show
 from chunkfinder.config.load import is_cube, load_settings
+from chunkfinder.config.presets import describe_preset
 from chunkfinder.config.settings import Settings
 from chunkfinder.config.template import to_yaml
 from chunkfinder.errors import InputError
 
 
-def write_settings(source: Path, output: Path | None, overrides: list[str]) -> None:
+def write_settings(source: Path | None, output: Path | None, overrides: list[str]) -> None:
     """Write the settings that `chunkfinder run SOURCE` would use to a new YAML file."""
     settings = load_settings(source, overrides)
-    heading = _about_cube(settings) if is_cube(source) else f"Translated from {source.name}."
-    heading += "\nPaths start from this file's directory. Remove a # to use a setting."
+    lines = []
+    if source is not None:
+        lines.append(
+            _about_cube(settings) if is_cube(source) else f"Translated from {source.name}."
+        )
+        stem = re.sub(r"(\.\w+)?(\.gz|\.fz|\.bz2)?(\[.*\])?$", "", source.absolute().name, count=1)
+    elif settings.preset is not None:
+        stem = settings.preset
+    else:
+        raise InputError("init needs a cube, a file of settings, or --preset NAME.")
+    if settings.preset is not None:
+        lines.append(f"The preset {settings.preset}, in full. {describe_preset(settings.preset)}")
+    lines.append("Paths start from this file's directory. Remove a # to use a setting.")
+    heading = "\n".join(lines)
     if output == Path("-"):
         sys.stdout.write(to_yaml(settings, Path(), heading))
         return
-    stem = re.sub(r"(\.\w+)?(\.gz|\.fz|\.bz2)?(\[.*\])?$", "", source.absolute().name, count=1)
     write_new(output := output or Path(f"{stem or 'chunkfinder'}.yaml"), settings, heading)
     show(f"Wrote {output}. Edit it, then: chunkfinder run {shlex.quote(str(output))}")
 

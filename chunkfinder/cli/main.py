@@ -15,6 +15,7 @@ import typer
 
 from chunkfinder._version import __version__
 from chunkfinder.cli.display import choose_progress, say, show, showing_warnings
+from chunkfinder.config.presets import preset_files
 from chunkfinder.errors import InputError, RunError, collecting_warnings
 
 if TYPE_CHECKING:
@@ -42,6 +43,14 @@ Overrides = Annotated[
         "--set",
         metavar="KEY=VALUE",
         help="Change a setting, such as grow.snr=3 or output.directory=deep. May be repeated.",
+    ),
+]
+Preset = Annotated[
+    str | None,
+    typer.Option(
+        "--preset",
+        metavar="NAME",
+        help=f"Start from a named set of settings: {', '.join(preset_files())}.",
     ),
 ]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")]
@@ -109,6 +118,11 @@ def resumable() -> Iterator[None]:
         raise typer.Exit(1) from None
 
 
+def changes(preset: str | None, overrides: list[str] | None) -> list[str]:
+    """What --preset and --set ask for, as KEY=VALUE."""
+    return ([] if preset is None else [f"preset={preset}"]) + (overrides or [])
+
+
 def settings_for(source: Path, overrides: list[str] | None) -> "Settings":
     """The settings of a command that needs a cube."""
     from chunkfinder.config.load import load_settings
@@ -123,13 +137,15 @@ def settings_for(source: Path, overrides: list[str] | None) -> "Settings":
 
 
 @app.command()
-def run(source: Source, overrides: Overrides = None, quiet: Quiet = False) -> None:
+def run(
+    source: Source, preset: Preset = None, overrides: Overrides = None, quiet: Quiet = False
+) -> None:
     """Search a cube, and write its catalogue and mask.
 
     A run that was stopped goes on from what it had finished.
     """
     with resumable(), collecting_warnings():
-        settings = settings_for(source, overrides)
+        settings = settings_for(source, changes(preset, overrides))
 
         from chunkfinder import pipeline
         from chunkfinder.cli.summary import summarise_run
@@ -138,12 +154,12 @@ def run(source: Source, overrides: Overrides = None, quiet: Quiet = False) -> No
 
 
 @app.command()
-def plan(source: Source, overrides: Overrides = None) -> None:
+def plan(source: Source, preset: Preset = None, overrides: Overrides = None) -> None:
     """Show the stages, memory and disk that a run would use.
 
     Only the cube's header is read.
     """
-    settings = settings_for(source, overrides)
+    settings = settings_for(source, changes(preset, overrides))
 
     from chunkfinder import pipeline
     from chunkfinder.cli.summary import summarise_plan
@@ -159,12 +175,13 @@ def convert(
     store: Annotated[
         Path | None, typer.Argument(help="The store to make. [default: the cube's name, as .zarr]")
     ] = None,
+    preset: Preset = None,
     overrides: Overrides = None,
     quiet: Quiet = False,
 ) -> None:
     """Copy a cube to a zarr store, which later runs reuse."""
     with resumable():
-        settings = settings_for(source, overrides)
+        settings = settings_for(source, changes(preset, overrides))
 
         from chunkfinder.readers.convert import convert_cube
 
@@ -175,11 +192,11 @@ def convert(
 @app.command()
 def init(
     source: Annotated[
-        Path,
+        Path | None,
         typer.Argument(
-            metavar="CUBE|PARAMETERS", help="A cube, or a Duchamp or SoFiA parameter file."
+            metavar="[CUBE|PARAMETERS]", help="A cube, or a Duchamp or SoFiA parameter file."
         ),
-    ],
+    ] = None,
     output: Annotated[
         Path | None,
         typer.Option(
@@ -188,15 +205,16 @@ def init(
             help="The new file; - prints it. [default: the source's name, as .yaml]",
         ),
     ] = None,
+    preset: Preset = None,
     overrides: Overrides = None,
 ) -> None:
-    """Write commented YAML settings for a cube, or from a peer's file.
+    """Write commented YAML settings for a cube, a preset, or a Duchamp or SoFiA file.
 
     No file is ever overwritten.
     """
     from chunkfinder.cli.init import write_settings
 
-    write_settings(source, output, overrides or [])
+    write_settings(source, output, changes(preset, overrides))
 
 
 def _option(metavar: str, description: str) -> typer.models.OptionInfo:
@@ -250,6 +268,7 @@ def evaluate(
         str | None, _option("Z,Y,X", "The size of simulated cubes.  [default: 256,128,128]")
     ] = None,
     seed: Annotated[int, _option("N", "The same seed gives the same galaxies and noise.")] = 0,
+    preset: Preset = None,
     overrides: Overrides = None,
     quiet: Quiet = False,
 ) -> None:
@@ -263,12 +282,13 @@ def evaluate(
 
         options = {"realisations": realisations, "sources": sources, "shape": shape, "seed": seed}
         ranges = {"peak": peak, "width": width, "size": size}
-        run_evaluation(source, options | ranges, overrides or [], choose_progress(quiet))
+        run_evaluation(source, options | ranges, changes(preset, overrides), choose_progress(quiet))
 
 
 @app.command()
 def demo(
     directory: Annotated[Path, typer.Argument(help="Where to work.")] = Path("chunkfinder-demo"),
+    preset: Preset = None,
     overrides: Overrides = None,
     quiet: Quiet = False,
 ) -> None:
@@ -276,6 +296,6 @@ def demo(
     with resumable():
         from chunkfinder.cli.simulate import prepare_demo
 
-        settings_file = prepare_demo(directory, choose_progress(quiet))
-    run(settings_file, overrides, quiet)
+        settings_file = prepare_demo(directory, preset, choose_progress(quiet))
+    run(settings_file, overrides=overrides, quiet=quiet)
     show(f"\nTo try other settings, edit {settings_file} and give it to 'chunkfinder run'.")

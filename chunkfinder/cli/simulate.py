@@ -40,21 +40,19 @@ def make_cube(
     _write(path, simulation, load_settings(None, overrides).compute, progress)
 
 
-def prepare_demo(directory: Path, progress: Progress) -> Path:
+def prepare_demo(directory: Path, preset: str | None, progress: Progress) -> Path:
     """Make the demo's cube and settings, unless they are there already. Returns the settings."""
-    cube, settings_file = directory / "demo.fits", directory / "demo.yaml"
+    cube = directory / "demo.fits"
+    given = {
+        "input": {"path": cube, "spectral_type": "VOPT", "spectral_unit": "km/s"},
+        "output": {"directory": directory / "results"},
+    }
+    search = {"filter": "hanning", "threshold.snr": 6, "grow.snr": 3} if preset is None else {}
+    settings = to_settings(given | search, preset)
+    settings_file = directory / f"{settings.preset or 'demo'}.yaml"
     if not (cube.exists() and truth_path(cube).exists()):
         _write(cube, Simulation(sources=12, peak=(6, 20)), ComputeSettings(), progress)
     if not settings_file.exists():
-        settings = to_settings(
-            {
-                "input": {"path": cube, "spectral_type": "VOPT", "spectral_unit": "km/s"},
-                "filter": {"method": "hanning", "width": 5},
-                "threshold": {"snr": 6},
-                "grow": {"snr": 3},
-                "output": {"directory": directory / "results"},
-            }
-        )
         write_new(settings_file, settings, "The settings that 'chunkfinder demo' runs.")
     return settings_file
 

@@ -3,7 +3,7 @@
 import difflib
 import re
 import reprlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,6 +18,7 @@ from chunkfinder.errors import InputError
 Key = tuple[str, ...]
 
 _MOST_ERRORS = 5
+_METHOD = ("filter", "method")
 _METHODS = "hanning, gaussian, wavelet or smooth_and_clip"
 _PLAIN_WORDS = {
     "int_parsing": "must be a whole number",
@@ -69,20 +70,21 @@ class Draft:
 
     def override(self, key: Key, value: Any, origin: str) -> None:
         """Like `put`, but first drop the values that this one makes meaningless."""
-        section, name = key[:-1], key[-1]
-        before = self._section(section)
-        kinds = _kinds_at(section)
-        stale: list[str] = []
-        if kinds and issubclass(kinds[0], Level) and name in kinds[0].alternatives:
-            if str(value).lower() != "none":
-                stale = [other for other in kinds[0].alternatives if other != name]
-        elif key == ("filter", "method") and before.get("method", value) != value:
-            stale = [other for other in before if (*section, other) not in self._overridden]
+        section = key[:-1]
+        stale = _displaced(key, value, self._section(section))
+        if key == _METHOD:
+            stale = [other for other in stale if (*section, other) not in self._overridden]
         self.put(key, value, origin)
         self._overridden.add(key)
         for other in stale:
-            if other != name:
-                self._section(section).pop(other, None)
+            self._section(section).pop(other, None)
+
+    def lay_over(self, preset: "Draft") -> None:
+        """Take from a preset each value that these settings neither give nor make meaningless."""
+        self.values = _merged(preset.values, self.values, ())
+        self.origins = {k: v for k, v in preset.origins.items() if k not in self.origins} | (
+            self.origins
+        )
 
     def _section(self, key: Key) -> dict[str, Any]:
         values: Any = self.values
@@ -131,6 +133,33 @@ class Draft:
                 return self.origins.get(key, within[-1])
             key = key[:-1]
         return self.source
+
+
+def _displaced(key: Key, value: Any, section: Mapping[str, Any]) -> list[str]:
+    """The other keys of a section that mean nothing once `key` has this value."""
+    kinds, name = _kinds_at(key[:-1]), key[-1]
+    if kinds and issubclass(kinds[0], Level) and name in kinds[0].alternatives:
+        others = [other for other in kinds[0].alternatives if other != name]
+        return [] if str(value).lower() == "none" else others
+    if key == _METHOD and section.get("method", value) != value:
+        return [other for other in section if other != name]
+    return []
+
+
+def _merged(under: Mapping[str, Any], over: Mapping[str, Any], key: Key) -> dict[str, Any]:
+    """Two sets of values for the section at `key`, as one. Those of `over` win."""
+    stale = {old for name, new in over.items() for old in _displaced((*key, name), new, under)}
+    values = {name: value for name, value in under.items() if name not in stale}
+    fields = fields_of(_kinds_at(key))
+    for name, value in over.items():
+        if name in values and _kinds_at((*key, name)) and str(value).lower() != "none":
+            below, above = (spell_out(fields[name], v) for v in (values[name], value))
+            if isinstance(below, Mapping) and isinstance(above, Mapping):
+                value = _merged(below, above, (*key, name))
+        elif name in values and value is None and fields[name].default_factory:
+            continue  # a heading with nothing under it, of a section that is always on
+        values[name] = value
+    return values
 
 
 def _kinds_at(key: Key) -> list[type[Section]]:

@@ -3,18 +3,21 @@
 import os
 import re
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from chunkfinder.config.draft import Draft
 from chunkfinder.config.peers.duchamp import is_duchamp_line, read_duchamp
 from chunkfinder.config.peers.sofia import is_sofia_line, read_sofia
+from chunkfinder.config.presets import preset_files
 from chunkfinder.config.settings import Settings
 from chunkfinder.config.text import read_text
 from chunkfinder.config.yaml_reader import MAX_DEPTH, read_value, read_yaml
 from chunkfinder.errors import InputError
 
 SettingsSource = Settings | Mapping[str, Any] | str | os.PathLike[str] | None
+Change = tuple[str, Any, str]  # a dotted key, its value, and where that was written
 
 _CUBE_NAME = re.compile(r"\.(fits?|fts|fz|gz|bz2|zarr|image|im)$|\]$", re.IGNORECASE)
 _CUBE_STARTS = (b"SIMPLE  =", b"\x1f\x8b", b"BZh")
@@ -26,17 +29,40 @@ def load_settings(path: str | os.PathLike[str] | None, overrides: Iterable[str] 
 
     `path` is a YAML, Duchamp or SoFiA file; a cube, to search with the defaults; or None, for the
     defaults alone. Each override is ``KEY=VALUE``, as ``--set`` takes it, and its paths start from
-    the working directory.
+    the working directory. The overrides lie over the file, and the file over any preset.
     """
-    changes = [_parse_override(text) for text in overrides]
-    draft = Draft("settings")
-    if path is not None:
-        path = Path(os.path.expanduser(path))
-        draft = _read(path, {key: value for key, value, _ in changes})
-    for key, value, origin in changes:
-        draft.override(tuple(key.split(".")), value, origin)
-    settings = draft.check()
-    if isinstance(path, Path) and settings.output.duchamp is not None:
+    return _load(path, [_parse_override(text) for text in overrides])
+
+
+def to_settings(source: SettingsSource, preset: str | None = None) -> Settings:
+    """Settings from nothing (the defaults), a file, or a dict.
+
+    The dict is shaped like the YAML, or has dotted keys as ``--set`` does, or both. `preset`
+    replaces any preset that the source names.
+    """
+    changes: list[Change] = [] if preset is None else [("preset", preset, "preset")]
+    if isinstance(source, Settings):
+        if preset is None:
+            return source
+        source = source.model_dump(exclude_unset=True)
+    if isinstance(source, Mapping):
+        dotted = {k: v for k, v in source.items() if isinstance(k, str) and "." in k[1:-1]}
+        nested = {key: value for key, value in source.items() if key not in dotted}
+        changes += [(key, value, "settings") for key, value in dotted.items()]
+        return _settle(Draft("settings", nested), changes)
+    if source is None or isinstance(source, str | os.PathLike):
+        return _load(source, changes)
+    raise InputError(
+        f"settings must be a dict, a Settings or the path of a file, not {type(source).__name__}."
+    )
+
+
+def _load(path: str | os.PathLike[str] | None, changes: list[Change]) -> Settings:
+    if path is None:
+        return _settle(Draft("settings"), changes)
+    path = Path(os.path.expanduser(path))
+    settings = _settle(_read(path, {key: value for key, value, _ in changes}), changes)
+    if settings.output.duchamp is not None:
         # A Duchamp file may replace any file that it names as an output, but not itself.
         outputs = {output.resolve() for output in settings.output.duchamp.files.values()}
         if path.resolve() in outputs:
@@ -44,17 +70,37 @@ def load_settings(path: str | os.PathLike[str] | None, overrides: Iterable[str] 
     return settings
 
 
-def to_settings(source: SettingsSource) -> Settings:
-    """Settings from nothing (the defaults), a nested dict shaped like the YAML, or a file."""
-    if isinstance(source, Settings):
-        return source
-    if isinstance(source, Mapping):
-        return Draft("settings", dict(source)).check()
-    if source is None or isinstance(source, str | os.PathLike):
-        return load_settings(source)
-    raise InputError(
-        f"settings must be a dict, a Settings or the path of a file, not {type(source).__name__}."
-    )
+def _settle(draft: Draft, changes: list[Change]) -> Settings:
+    """Put the preset under a draft and the changes over it, and check the whole."""
+    own = replace(draft, values=dict(draft.values), origins=dict(draft.origins))
+    for key, value, origin in changes:
+        own.put(tuple(key.split(".")), value, origin)
+    name = _preset_name(own)
+    if name is not None:
+        file = preset_files()[name]
+        draft.lay_over(read_yaml(file, read_text(file)))
+        draft.source += f", with the preset {name}"
+    for key, value, origin in changes:
+        draft.override(tuple(key.split(".")), value, origin)
+    draft.values["preset"] = name
+    settings = draft.check()
+    # `find` writes files only if the user sets something in output, whatever a preset sets.
+    if name is not None and not own.values.get("output"):
+        settings.output.model_fields_set.clear()
+    return settings
+
+
+def _preset_name(draft: Draft) -> str | None:
+    given, names = draft.values.get("preset"), list(preset_files())
+    name = str(given).strip().lower()
+    if name == "none":
+        return None
+    if name not in names:
+        raise InputError(
+            f"{draft.origins.get(('preset',), draft.source)}: there is no preset "
+            f"{str(given)[:80]!r}. The presets are {', '.join(names)}."
+        )
+    return name
 
 
 def is_cube(path: Path) -> bool:
@@ -75,6 +121,11 @@ def _read(path: Path, overrides: Mapping[str, Any]) -> Draft:
     lines = [line for line in text.split("\n") if line.strip() and line.lstrip()[0] != "#"]
     yaml = sum(_YAML_LINE.match(line) is not None for line in lines)
     duchamp, sofia = sum(map(is_duchamp_line, lines)), sum(map(is_sofia_line, lines))
+    if max(sofia, duchamp) > yaml and str(overrides.get("preset")).lower() != "none":
+        raise InputError(
+            f"{path} is a Duchamp or SoFiA file, which describes a whole search, so it takes no "
+            "preset. Give the cube in its place, or leave the preset out."
+        )
     if sofia > max(yaml, duchamp):
         return read_sofia(path, text, overrides)
     if duchamp > yaml:
@@ -82,9 +133,9 @@ def _read(path: Path, overrides: Mapping[str, Any]) -> Draft:
     return read_yaml(path, text)
 
 
-def _parse_override(text: str) -> tuple[str, Any, str]:
+def _parse_override(text: str) -> Change:
     key, equals, value = (part.strip() for part in text.partition("="))
-    origin = f"--set {text[:100]}"
+    origin = f"--preset {value[:100]}" if key == "preset" else f"--set {text[:100]}"
     if not equals or not all(key.split(".")) or key.count(".") >= MAX_DEPTH:
         raise InputError(f"{origin}: write it as KEY=VALUE, such as --set threshold.snr=4.")
     return key, read_value(key.rpartition(".")[2], value, origin), origin

@@ -50,6 +50,9 @@ __all__ = [
 class Settings(Section):
     """The sections, in the order in which a search uses them. One that is None is switched off."""
 
+    preset: str | None = setting(
+        None, "A named set of settings, which all the others here add to or replace."
+    )
     input: InputSettings = subsection(InputSettings, "The cube and the part of it to search.")
     flag: FlagSettings = subsection(FlagSettings, "Parts of the cube to blank.")
     continuum: ContinuumSettings | None = setting(None, "Subtract continuum from each spectrum.")

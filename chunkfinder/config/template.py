@@ -16,10 +16,12 @@ def to_yaml(settings: Settings, directory: Path, heading: str = "") -> str:
     """YAML that reads back as these settings when it is saved in `directory`.
 
     Every setting is described. Those that are unset, and the sections that are off, are comments.
+    A preset is written out and not named, so that a setting taken out of the file is really off.
     """
     lines = [f"# {_escaped(line)}".rstrip() for line in heading.splitlines()]
     for name in Settings.model_fields:
-        lines += ["", *_entry(settings, name, directory.absolute())]
+        if name != "preset":
+            lines += ["", *_entry(settings, name, directory.absolute())]
     return "\n".join(lines).lstrip("\n") + "\n"
 
 

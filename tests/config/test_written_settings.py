@@ -22,7 +22,7 @@ def saved_and_read(settings, directory):
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.name)
 def test_written_yaml_holds_the_same_settings(example, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    settings = load_settings(example)
+    settings = load_settings(example).model_copy(update={"preset": None})
     assert saved_and_read(settings, tmp_path) == settings
 
 

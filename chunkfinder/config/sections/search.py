@@ -233,6 +233,9 @@ class ReliabilitySettings(Section):
     positions: FilePath | None = setting(
         None, "A text file of longitudes and latitudes in degrees, where negatives are ignored."
     )
+    required: bool = setting(
+        True, "Refuse a cube with too few negatives. If false, warn and go on without reliability."
+    )
 
     @model_validator(mode="after")
     def _check_features(self) -> Self:

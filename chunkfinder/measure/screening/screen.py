@@ -17,7 +17,7 @@ from chunkfinder.detect.reach import halo_of, merging_reach
 from chunkfinder.detect.run_index import RunIndex
 from chunkfinder.detect.scans import Sources
 from chunkfinder.engine.engine import Engine
-from chunkfinder.errors import InputError
+from chunkfinder.errors import InputError, warn
 from chunkfinder.measure.cutouts import Boxes, Reals
 from chunkfinder.measure.flags import Flag, flags_where
 from chunkfinder.measure.reducer import measuring_stage, run_measurement
@@ -83,8 +83,9 @@ def screen(
     boxes, voxels = Boxes.of(sources), sources.voxel_counts()
     found = _moments(sources, boxes, prepared.searched, rules, engine)
     noise = sampled_noise(prepared.searched, NoiseSettings(), engine)
+    options = rules.reliability
     if not noise > 0:
-        if needs_noise and sources.size:
+        if sources.size and ((options and options.required) or rules.reject.min_snr is not None):
             raise InputError(
                 "reliability and reject.min_snr measure the noise from the negative voxels, and "
                 f"{cube.name} has too few. Set both to none."
@@ -102,19 +103,35 @@ def screen(
     if rules.reject.min_snr is not None:
         keep &= snr >= rules.reject.min_snr
     diagnostics = None
-    if options := rules.reliability:
-        features = _features(found, noise, voxels, boxes, options)
-        keep &= snr > options.min_snr
+    if options:
         compared = ~(negative & _hold_positions(boxes, negative, cube, options))
         compared &= found["sum"] != 0
-        eligible = keep & (voxels > options.min_pixels)
         sides = compared & ~negative, compared & negative
+    if options and not _goes_without(options, sides, noise):
+        features = _features(found, noise, voxels, boxes, options)
+        keep &= snr > options.min_snr
+        eligible = keep & (voxels > options.min_pixels)
         columns["reliability"], diagnostics = _reliability(
             features, sides, eligible, keep, options, engine
         )
         keep &= sides[0] & (columns["reliability"] >= options.threshold)
     kept = {name: values[keep] for name, values in columns.items()}
     return Screened(sources.select(keep), kept, negative[keep], diagnostics)
+
+
+def _goes_without(
+    settings: ReliabilitySettings, sides: tuple[NDArray[np.bool_], ...], noise: float
+) -> bool:
+    """Whether an optional reliability has too few negatives to judge the positives. Warns if so."""
+    negatives = int(sides[1].sum())
+    enough = negatives > len(settings.features) and noise > 0
+    if settings.required or enough or not sides[0].any():
+        return False
+    warn(
+        f"There are too few negative detections ({negatives}) to estimate reliability, so no "
+        "source is dropped for it, and the faintest may be noise. A larger region would give more."
+    )
+    return True
 
 
 def _moments(

@@ -170,7 +170,9 @@ def _settings(settings: Settings) -> Content:
     """Each section that is on, as rows of key, value and whether that is the default."""
     defaults, sections = Settings().model_dump(mode="json"), {}
     for name, values in settings.model_dump(mode="json").items():
-        if values is not None:
+        if isinstance(values, str):
+            sections[name] = [("name", values, False)]
+        elif values is not None:
             usual = defaults[name] or {}
             sections[name] = [
                 (key, value, value == usual.get(key)) for key, value in values.items()

@@ -14,11 +14,13 @@ from chunkfinder.engine.blocks import Box, Shape
 from chunkfinder.engine.checkpoint import records
 from chunkfinder.engine.checkpoint.keys import key_of
 from chunkfinder.engine.engine import Engine
-from chunkfinder.engine.jit import kernel
+from chunkfinder.engine.jit import inner, kernel
 from chunkfinder.store.rows import read_fully
 
 _BAND = 32  # rows; the file is sorted by band and then channel, so a box is a slice of each band
-_RECORD = 20  # bytes: a run and its label
+_FIELDS = 6  # of int32: a run, its label and a checksum
+_RECORD = 4 * _FIELDS
+_MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio
 _PIECE = 1 << 16  # runs handled at a time
 READ_BYTES = 4 * _RECORD * _PIECE  # the workspace of a read
 BYTES_PER_RUN = 64  # the peak of a read, for each run that it returns
@@ -26,7 +28,7 @@ BYTES_PER_RUN = 64  # the peak of a read, for each run that it returns
 
 @dataclass(frozen=True)
 class RunIndex:
-    """A file of offsets, one for each band and channel, and then the labelled runs."""
+    """A file of records: where each band and channel starts, and then the labelled runs."""
 
     path: Path
     shape: Shape
@@ -66,10 +68,10 @@ class RunIndex:
         box = box.overlap(Box.of(self.shape))
         if not box.size:
             return
-        limits = np.array([*box.start, *box.stop, self.shape[0], self._position(0)])
+        limits = np.array([*box.start, *box.stop, self.shape[0], self._cells + 1])
         cursor = np.array([box.start[1] // _BAND - 1, 0, 0])
         count = most = min(self.run_count + 1, _PIECE)
-        rows = np.empty((most // 4 + 1, 5), np.int32)
+        rows = np.empty((most // 4 + 1, _FIELDS), np.int32)
         while count == most:
             runs, labels = np.empty((most, 4), np.int32), np.empty(most, np.int32)
             try:
@@ -87,18 +89,50 @@ class RunIndex:
         return -(-self.shape[1] // _BAND) * self.shape[0]
 
     def _position(self, run: int) -> int:
-        return 8 * (self._cells + 1) + _RECORD * run
+        return _RECORD * (self._cells + 1 + run)
 
     def _write(self, sources: Sources) -> None:
         cells = sources.runs[:, Y] // _BAND * np.int32(self.shape[0]) + sources.runs[:, Z]
         table = offsets_of(np.bincount(cells, minlength=self._cells))
         order = np.argsort(cells, kind="stable")
         labels = sources.labels()
+
+        def append(*columns: NDArray[np.integer]) -> None:
+            fields = np.column_stack(columns)
+            rows = np.zeros((len(fields), _FIELDS), "<i4")
+            rows[:, : fields.shape[1]] = fields
+            _add_checksums(rows, file.tell() // _RECORD)
+            file.write(rows.data)
+
         with records.replacing(self.path) as temporary, temporary.open("wb") as file:
-            file.write(table.astype("<i8").data)
+            for start in range(0, len(table), _PIECE):
+                append(*np.divmod(table[start : start + _PIECE], 1 << 31))
             for start in range(0, len(order), _PIECE):
                 part = order[start : start + _PIECE]
-                file.write(np.column_stack([sources.runs[part], labels[part]]).astype("<i4").data)
+                append(sources.runs[part], labels[part])
+
+
+@inner
+def _checksum(rows: NDArray[np.int32], row: int, place: int) -> np.int32:
+    """A hash of a record and its place. Each has its own, as a task may read just a few."""
+    mixed = np.uint64(place + 1) * _MIXER
+    for field in range(_FIELDS - 1):
+        mixed = (mixed ^ np.uint64(np.uint32(rows[row, field]))) * _MIXER
+    return np.int32(mixed >> np.uint64(32))
+
+
+@kernel
+def _add_checksums(rows: NDArray[np.int32], first: int) -> None:
+    for row in range(len(rows)):
+        rows[row, _FIELDS - 1] = _checksum(rows, row, first + row)
+
+
+@inner
+def _read_records(file: int, first: int, count: int, rows: NDArray[np.int32]) -> bool:
+    whole = read_fully(file, np.int64(rows.ctypes.data), _RECORD * count, _RECORD * first)
+    for row in range(count):
+        whole &= rows[row, _FIELDS - 1] == _checksum(rows, row, first + row)
+    return whole
 
 
 @kernel
@@ -112,24 +146,22 @@ def _next_piece(
 ) -> int:
     """Fill `runs` and `labels` with a box's next runs. Return their number, or -1 on failure.
 
-    `limits` holds the box, the cube's channels and the position of the first run. `cursor` holds
+    `limits` holds the box, the cube's channels and the record of the first run. `cursor` holds
     the band, and the next and the last run to read in it.
     """
-    z0, y0, x0, z1, y1, x1 = limits[0], limits[1], limits[2], limits[3], limits[4], limits[5]
-    count, ends = 0, np.int64(cursor.ctypes.data)
+    y0, x0, y1, x1 = limits[1], limits[2], limits[4], limits[5]
+    count = 0
     while count < len(runs):
         if cursor[1] == cursor[2]:
             if (cursor[0] + 1) * _BAND >= y1:
                 break
             cursor[0] += 1
-            cell = cursor[0] * limits[6]
-            if not read_fully(file, ends + 8, 8, 8 * (cell + z0)):
-                return -1
-            if not read_fully(file, ends + 16, 8, 8 * (cell + z1)):
-                return -1
+            for end in range(2):
+                if not _read_records(file, cursor[0] * limits[6] + limits[3 * end], 1, rows):
+                    return -1
+                cursor[1 + end] = (np.int64(rows[0, 0]) << 31) + rows[0, 1]
         size = min(cursor[2] - cursor[1], len(rows), len(runs) - count)
-        offset = limits[7] + _RECORD * cursor[1]
-        if not read_fully(file, np.int64(rows.ctypes.data), _RECORD * size, offset):
+        if not _read_records(file, limits[7] + cursor[1], size, rows):
             return -1
         cursor[1] += size
         for i in range(size):

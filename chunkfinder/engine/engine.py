@@ -5,10 +5,13 @@ from __future__ import annotations
 import contextlib
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+from chunkfinder.engine import sums
+from chunkfinder.engine.blocks import Grid
 from chunkfinder.engine.checkpoint import records
 from chunkfinder.engine.checkpoint.journal import Journal
 from chunkfinder.engine.checkpoint.keys import key_of
@@ -17,6 +20,7 @@ from chunkfinder.engine.memory import MemoryMonitor, release_freed_memory
 from chunkfinder.engine.plan.budget import Budget, Stage
 from chunkfinder.engine.progress import Progress
 from chunkfinder.engine.schedulers.threads import run_on_threads
+from chunkfinder.engine.sums import Total
 
 Result = TypeVar("Result")
 
@@ -93,9 +97,7 @@ class Engine:
         journal = None
         if checkpoint:
             key = key_of(task, items, stage.grid, stage.most_tasks)
-            if folder is None and self._remembering:
-                folder = self._remembering[-1][0]
-            folder = folder or self.scratch.folder(stage.name, key)
+            folder = folder or self._folder_for(stage, key)
             journal = Journal(folder / f"{key}.journal", kind)
             for _, journals in self._remembering[-1:]:
                 journals.append(journal.path)
@@ -106,6 +108,46 @@ class Engine:
         results: dict[int, Result] = {}
         self.run(stage, task, results.__setitem__, **options)
         return [results[index] for index in range(len(results))]
+
+    def add_up(
+        self,
+        stage: Stage,
+        task: Callable[[Grid], Result],
+        total: Callable[[], Total[Result]],
+        *,
+        kind: Any = None,
+        valid: Callable[[Grid], bool] | None = None,
+        folder: Path | None = None,
+    ) -> Result:
+        """Return the sum of `task`'s results over the stage's batches, as `total()` adds them.
+
+        On a cluster the results pass through scratch to a second round of tasks, so the driver
+        sees only the square root of their number. `valid(batch)` says whether the files that a
+        task wrote are still there. The other options are those of `run`.
+        """
+        running = total()
+
+        def take(_: int, result: Result) -> None:
+            running.add(result)
+
+        def stands(batch: Grid, _: object) -> bool:
+            return valid is None or valid(batch)
+
+        batches = stage.batches
+        if self.budget.shared or len(batches) <= sums.FEW:
+            self.run(stage, task, take, kind=kind, valid=stands, folder=folder)
+            return running.counts()
+        key = key_of(task, stage.grid, stage.most_tasks)
+        parts = sums.Parts(folder or self._folder_for(stage, key), key, kind)
+        self.map(
+            replace(stage, files=stage.files + len(batches)),
+            partial(parts.save, task),
+            valid=lambda batch, size: parts.has(batch, size) and stands(batch, size),
+            folder=parts.folder,
+        )
+        adding, groups = sums.second_round(stage)
+        self.run(adding, partial(parts.add, total), take, items=groups, checkpoint=False)
+        return running.counts()
 
     def remember(self, name: str, compute: Callable[[], Result], kind: Any = None) -> Result:
         """Return the result of `compute`, a `functools.partial`, from an earlier run if possible.
@@ -123,6 +165,8 @@ class Engine:
         self._save(path, result)
         for journal in journals:
             journal.unlink(missing_ok=True)
+        for folder in {journal.parent for journal in journals}:
+            sums.delete_parts(folder)
         return result
 
     def folder(self, name: str, *work: object) -> Path:
@@ -145,6 +189,11 @@ class Engine:
             yield
         finally:
             self.budget = budget
+
+    def _folder_for(self, stage: Stage, key: str) -> Path:
+        return (
+            self._remembering[-1][0] if self._remembering else self.scratch.folder(stage.name, key)
+        )
 
     def _load(self, path: Path, kind: Any) -> Any:
         return records.load(path, kind)
@@ -171,8 +220,8 @@ class Engine:
                 del pending[index]
 
         def finished(index: int, result: Result) -> None:
-            if journal is not None:
-                journal.add(index, result)
+            if record is not None:
+                record(index, result)
             take(index, result)
             self.progress.advance()
 
@@ -181,7 +230,8 @@ class Engine:
             self.progress.start(stage.name, total, reused)
             try:
                 if pending:
-                    self.runner(stage, task, pending, finished)
+                    with journal.appending() if journal else contextlib.nullcontext() as record:
+                        self.runner(stage, task, pending, finished)
             finally:
                 self.progress.finish()
         seconds, peak = time.perf_counter() - began, self.monitor.lap()

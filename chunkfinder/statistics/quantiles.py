@@ -169,11 +169,23 @@ def bright_workspace(voxels: int) -> int:
 
 
 def _count(sample: Sample, name: str, engine: Engine) -> Counts:
-    stage, tally = _stage(sample, engine.budget, name, TALLY_BYTES, 0), Tally()
+    stage = _stage(sample, engine.budget, name, TALLY_BYTES, 0)
     journal = len(stage.tasks) * counts_bytes(math.prod(stage.tasks.block))
     stage, task = replace(stage, scratch_bytes=journal), partial(_count_coarse, sample)
-    engine.run(stage, task, lambda _, counts: tally.add(counts), kind=Counts)
-    return tally.counts()
+    return engine.add_up(stage, task, Tally, kind=Counts)
+
+
+class _FineTotal:
+    """Adds up the fine counts of a stage's tasks."""
+
+    def __init__(self, bins: int) -> None:
+        self._sum = np.zeros((bins, BINS), np.int64)
+
+    def add(self, counts: NDArray[np.integer]) -> None:
+        np.add(self._sum, counts, out=self._sum, casting="unsafe")
+
+    def counts(self) -> NDArray[np.integer]:
+        return _narrowed(self._sum)
 
 
 def _refine(
@@ -185,19 +197,14 @@ def _refine(
     engine: Engine,
 ) -> tuple[NDArray[np.integer], Shape, float | None]:
     """Return the fine counts in these bins, and the blocks and the level of the cache."""
-    fine = np.zeros((len(bins), BINS), np.int64)
-
-    def add(_: int, counts: NDArray[np.integer]) -> None:
-        np.add(fine, counts, out=fine, casting="unsafe")
-
-    task = partial(_count_fine, sample, bins, cache)
-    engine.run(stage, task, add, folder=cache.folder if cache else None)
-    if not np.array_equal(fine.sum(axis=1), expected):
+    task, total = partial(_count_fine, sample, bins, cache), partial(_FineTotal, len(bins))
+    fine = engine.add_up(stage, task, total, folder=cache.folder if cache else None)
+    if not np.array_equal(fine.sum(axis=1, dtype=np.int64), expected):
         raise RunError(
             "The cube's voxels changed between two passes over them. If nothing is still "
             f"writing to it, delete {engine.scratch.root} and run again."
         )
-    return _narrowed(fine), stage.tasks.block, cache.level if cache else None
+    return fine, stage.tasks.block, cache.level if cache else None
 
 
 def _stage(sample: Sample, budget: Budget, name: str, workspace: int, held: int) -> Stage:

@@ -6,6 +6,7 @@ import json
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import google_crc32c
 import numpy as np
 from numpy.typing import NDArray
 
@@ -17,7 +18,7 @@ from chunkfinder.store.shards import CHUNK, ShardedArray
 from chunkfinder.volumes.counts import Counts
 from chunkfinder.volumes.volume import Volume, Voxels, voxel_bytes
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _METADATA, _MANIFEST = "zarr.json", "manifest"
 
 
@@ -38,7 +39,7 @@ class StoredVolume(Volume):
         self.array, self.shape = array, shape
         self.key, self._counts = key, counts
         self._packed = array.dtype == "uint8"
-        self.align = CHUNK if self._packed else array.chunk
+        self.align = CHUNK if self._packed else array.align
 
     def __getstate__(self) -> dict[str, Any]:
         # Only the driver asks for the counts, and tasks must stay small.
@@ -68,6 +69,7 @@ def seal(array: ShardedArray, volume: Volume, counts: Counts, cube: dict[str, An
     """Finish a store whose shards are all written. Until zarr.json exists, it is not a store."""
     records.save(array.path / _MANIFEST, Manifest(*_survey(array), counts))
     ours = {"format": FORMAT_VERSION, "key": volume.key, "shape": volume.shape, "cube": cube}
+    ours["checksum"] = _checksum(array, ours)
     with records.replacing(array.path / _METADATA) as temporary:
         metadata = {**array.metadata(), "attributes": {"chunkfinder": ours}}
         temporary.write_text(json.dumps(metadata, indent=1), encoding="utf-8")
@@ -97,6 +99,8 @@ def open_store(path: Path) -> StoredVolume:
             remedy = "Upgrade chunkfinder."
             raise ValueError(f"its format is {ours['format']}, from a later release")
         array = ShardedArray.from_metadata(path, metadata)
+        if ours.get("checksum") not in (None, _checksum(array, ours)):
+            raise ValueError(f"its {_METADATA} has been altered")
         manifest: Manifest = records.load(path / _MANIFEST, Manifest)
         sizes, times = _survey(array)
         for shard, size, expected in zip(array.shards, sizes, manifest.sizes, strict=True):
@@ -111,6 +115,13 @@ def open_store(path: Path) -> StoredVolume:
         return StoredVolume(array, shape, key, manifest.counts if manifest.counts.total else None)
     # Copied, or edited with zarr: nothing worked out from the old voxels can be trusted.
     return StoredVolume(array, shape, fingerprint(key, times))
+
+
+def _checksum(array: ShardedArray, ours: dict[str, Any]) -> str:
+    """Return a digest of all in zarr.json that we read. Others may add attributes of their own."""
+    described = array.metadata(), ours["key"], ours["shape"], ours["cube"]
+    text = json.dumps(described, sort_keys=True)
+    return f"{google_crc32c.value(text.encode()):08x}"
 
 
 def _metadata(path: Path) -> dict[str, Any]:

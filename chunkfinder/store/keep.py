@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,12 +25,7 @@ from chunkfinder.volumes.volume import ArrayVolume, Volume, Voxels, voxel_bytes
 
 _STORE = "voxels.zarr"
 _SHARD_VOXELS = 1 << 23
-FILL_BYTES = 2 << 20  # to write a shard: a chunk's buffer, and the shard's index
-
-
-class _Written(NamedTuple):
-    size: int
-    counts: Counts
+FILL_BYTES = 2 << 20  # to write a shard: a buffer of chunks, and the shard's index
 
 
 def fits_in_memory(shape: Shape, copies: float, budget: Budget) -> bool:
@@ -67,18 +62,17 @@ def keep(
         engine.scratch.folder(name, volume.key)
         engine.on_disk(records.save, folder / "block", stage.grid.block)
 
-    array, tally = _layout(folder / _STORE, stage, "float32", volume.key), Tally()
+    array = _layout(folder / _STORE, stage, "float32", volume.key)
     journal = (len(stage.tasks) + 1) * counts_bytes(math.prod(stage.tasks.block))
     engine.on_disk(unseal, array.path)
-    engine.run(
+    counts = engine.add_up(
         replace(stage, scratch_bytes=array.most_bytes + journal, files=len(stage.tasks) + 4),
         partial(_write_shard, volume, array),
-        lambda _, written: tally.add(written.counts),
-        kind=_Written,
-        valid=lambda batch, written: records.has_size(array.file_of(batch.box), written.size),
+        Tally,
+        kind=Counts,
+        valid=lambda batch: array.has_shard(batch.box),
         folder=folder,
     )
-    counts = tally.counts()
     engine.on_disk(seal, array, volume, counts, cube or {})
     return StoredVolume(array, volume.shape, volume.key, counts)
 
@@ -148,7 +142,7 @@ def _layout(path: Path, stage: Stage, dtype: str, key: str) -> ShardedArray:
     return ShardedArray(path, shape, shard, chunk, dtype, key)
 
 
-def _write_shard(volume: Volume, array: ShardedArray, batch: Grid) -> _Written:
+def _write_shard(volume: Volume, array: ShardedArray, batch: Grid) -> Counts:
     tally = Tally()
 
     def compute(box: Box) -> Voxels:
@@ -156,7 +150,8 @@ def _write_shard(volume: Volume, array: ShardedArray, batch: Grid) -> _Written:
         tally.add_voxels(voxels)
         return voxels
 
-    return _Written(_fill_shard(compute, array, batch), tally.counts())
+    _fill_shard(compute, array, batch)
+    return tally.counts()
 
 
 def _fill_shard(compute: Callable[[Box], NDArray[Any]], array: ShardedArray, batch: Grid) -> int:

@@ -2,13 +2,13 @@
 
 The files are read and written directly: zarr's codec pipeline is slower, and reads a missing shard
 as blank sky. Here every shard exists, even one whose chunks are all blank and left out, so a
-missing or short one is always an error.
+missing or short one is always an error. So is a chunk or an index that fails its checksum.
 """
 
 from __future__ import annotations
 
+import itertools
 import math
-import operator
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -16,22 +16,28 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import google_crc32c
 import numpy as np
 from numpy.typing import NDArray
 
 from chunkfinder.engine.blocks import Box, Grid, Shape, triple
 from chunkfinder.engine.checkpoint import records
-from chunkfinder.store.chunks import ABSENT, read_chunks, write_chunks
+from chunkfinder.engine.checkpoint.flush import begin_flush
+from chunkfinder.store.chunks import ABSENT, CHECKSUM_BYTES, read_chunks, write_chunks
 from chunkfinder.store.rows import Bytes
 
-# 512 KiB of float32: stays in a core's cache while it is copied, and is small enough along each
-# axis for reading planes, spectra and halos.
+# Blocks that are multiples of this shape lie in a shard in pieces of 512 KiB of float32 or more.
 CHUNK: Shape = (16, 64, 128)
-_RAW = [{"name": "bytes", "configuration": {"endian": "little"}}]
+# Zarr's chunk within a shard. Its checksum covers all of it, so it is small enough along each axis
+# that a plane, a spectrum or a halo does not bring much else with it.
+_CHECKED_CHUNK: Shape = (4, 16, 128)
+_PIECE_BYTES = 1 << 20  # read or written at once
+_RAW = {"name": "bytes", "configuration": {"endian": "little"}}
+_CRC32C = {"name": "crc32c"}
 
 
 def choose_chunk(shape: Shape, block: Shape) -> Shape:
-    """A chunk shape near CHUNK such that no chunk straddles two blocks."""
+    """A chunk shape near the usual one, such that no chunk straddles two blocks."""
 
     def along(n: int, step: int, target: int) -> int:
         if step >= n:
@@ -39,7 +45,7 @@ def choose_chunk(shape: Shape, block: Shape) -> Shape:
         divisors = (d for d in range(1, step + 1) if step % d == 0)
         return min(divisors, key=lambda d: max(d / target, target / d))
 
-    return triple(map(along, shape, block, CHUNK))
+    return triple(map(along, shape, block, _CHECKED_CHUNK))
 
 
 @dataclass(frozen=True)
@@ -52,12 +58,14 @@ class ShardedArray:
     chunk: Shape
     dtype: str = "float32"
     key: str | None = None  # of the values, whatever their layout and place
+    checked: bool = True  # format 1 has no checksums, and is only ever read
 
     @staticmethod
     def from_metadata(path: Path, metadata: dict[str, Any]) -> ShardedArray:
         shard = triple(metadata["chunk_grid"]["configuration"]["chunk_shape"])
-        chunk = triple(metadata["codecs"][0]["configuration"]["chunk_shape"])
-        array = ShardedArray(path, triple(metadata["shape"]), shard, chunk, metadata["data_type"])
+        sharding, shape = metadata["codecs"][0]["configuration"], triple(metadata["shape"])
+        chunk, checked = triple(sharding["chunk_shape"]), _CRC32C in sharding["codecs"]
+        array = ShardedArray(path, shape, shard, chunk, metadata["data_type"], None, checked)
         for name, value in array.metadata().items():
             if metadata[name] != value:
                 raise ValueError(f"its {name} is not the one that chunkfinder writes")
@@ -65,10 +73,11 @@ class ShardedArray:
 
     def metadata(self) -> dict[str, Any]:
         """The contents of zarr.json, less the attributes."""
+        codecs = [_RAW, _CRC32C] if self.checked else [_RAW]
         sharding = {
             "chunk_shape": list(self.chunk),
-            "codecs": _RAW,
-            "index_codecs": _RAW,
+            "codecs": codecs,
+            "index_codecs": codecs,
             "index_location": "start",
         }
         return {
@@ -88,9 +97,16 @@ class ShardedArray:
         return Grid(Box.of(self.shape), self.shard)
 
     @property
+    def align(self) -> Shape:
+        """The whole number of chunks that is nearest to `CHUNK`."""
+        return triple(
+            n * max(round(usual / n), 1) for n, usual in zip(self.chunk, CHUNK, strict=True)
+        )
+
+    @property
     def workspace(self) -> int:
         """The bytes that a read or a write needs beside its voxels."""
-        return 2 * self._chunk_bytes + self._index_bytes
+        return self._buffer_bytes + self._index_bytes
 
     @property
     def most_bytes(self) -> int:
@@ -106,86 +122,116 @@ class ShardedArray:
     def write_shard(self, shard: Box, blocks: Iterable[tuple[Box, NDArray[Any]]]) -> int:
         """Write a shard from blocks of whole chunks, taken one at a time. Return its size."""
         index = np.full((*self._chunks_per_shard, 2), ABSENT, "<i8")
-        buffer = np.empty(self._chunk_bytes, np.uint8)
-        size = index.nbytes
+        buffer, size = np.empty(self._buffer_bytes, np.uint8), self._index_bytes
         with records.replacing(self.file_of(shard)) as path, path.open("wb", buffering=0) as file:
             for box, values in blocks:
-                values = np.ascontiguousarray(values, self._stored_type)
-                first_chunk = np.subtract(box.start, shard.start) // self.chunk
-                kept = np.argwhere(~self._blank_chunks(values)) + first_chunk
-                index[*kept.T, 0] = size + buffer.size * np.arange(len(kept))
-                index[*kept.T, 1] = buffer.size
-                size += buffer.size * len(kept)
-                job = file.fileno(), index, self._spans(shard, box), values.view(np.uint8)
-                while (failed := write_chunks(*job, self._blank_row, buffer)) >= 0:
-                    _write_or_raise(file.fileno(), buffer, failed)
+                values = np.ascontiguousarray(values, self._stored_type).view(np.uint8)
+                job = file.fileno(), self._spans(shard.start, box), index, values, self._blank
+                while not (outcome := write_chunks(*job, buffer, size))[1]:
+                    _write_or_raise(file.fileno(), buffer, outcome[0])
+                size = outcome[0]
                 del values, job  # lets go of this block before the next is computed
-            _write_or_raise(file.fileno(), index.reshape(-1).view(np.uint8), 0)
+                begin_flush(file.fileno())
+            table = index.tobytes()
+            table += google_crc32c.value(table).to_bytes(CHECKSUM_BYTES, "little")
+            _write_or_raise(file.fileno(), np.frombuffer(table, np.uint8), 0)
+            file.truncate(size)
         return size
+
+    def has_shard(self, box: Box) -> bool:
+        """Whether the shard that holds a box is there, and as long as its index says."""
+        try:
+            with self.file_of(box).open("rb") as file:
+                table, size = file.read(self._index_bytes), os.fstat(file.fileno()).st_size
+        except FileNotFoundError:
+            return False
+        table, checksum = table[:-CHECKSUM_BYTES], table[-CHECKSUM_BYTES:]
+        if size < self._index_bytes or google_crc32c.value(table) != int.from_bytes(
+            checksum, "little"
+        ):
+            return False
+        return bool(np.frombuffer(table, "<i8").reshape(-1, 2).sum(axis=1).max() <= size)
 
     def read(self, box: Box) -> NDArray[Any]:
         values = np.empty(box.shape, self._stored_type)
+        if not values.size:
+            return values
         index = np.empty((*self._chunks_per_shard, 2), "<i8")
-        rest = values.view(np.uint8), self._blank_row, np.empty(self._chunk_bytes, np.uint8)
-        shards = self.shards
-        for position in shards.indices(box):
-            shard = shards.block_at(position)
-            path = self.file_of(shard)
+        buffer = np.empty(self._buffer_bytes, np.uint8)
+        rest = index, values.view(np.uint8), self._blank, buffer, self._trailer
+        nz, ny, nx = self.shard
+        shards = (range(a // n, -(-b // n)) for a, b, n in zip(*box, self.shard, strict=True))
+        for z, y, x in itertools.product(*shards):
+            path = f"{self.path}/c.{z}.{y}.{x}"
             try:
-                with open(path, "rb", buffering=0) as file:
-                    whole = file.readinto(index.data) == index.nbytes and read_chunks(
-                        file.fileno(), index, self._spans(shard, box), *rest
-                    )
+                file = os.open(path, os.O_RDONLY)
             except FileNotFoundError:
-                whole = False
-            if not whole:
-                message = f"The shard {path} is missing or cut short. Run the same command again."
-                raise records.Damaged(message, path)
+                raise _damaged(Path(path), "missing") from None
+            try:
+                if not read_chunks(file, self._spans((z * nz, y * ny, x * nx), box), *rest):
+                    raise _damaged(Path(path), "cut short, altered or unreadable")
+            finally:
+                os.close(file)
         return values
 
-    def _spans(self, shard: Box, box: Box) -> NDArray[np.int64]:
-        """Where the part of a box in a shard lies, in the form that the kernels take."""
-        (start, stop), size = box.overlap(shard), self._stored_type.itemsize
-        pairs = (start, shard.start), (stop, shard.start), (shard.start, box.start)
-        rows = [self.chunk, *(map(operator.sub, *pair) for pair in pairs)]
-        return np.array([(z, y, x * size) for z, y, x in rows], np.int64)
-
-    def _blank_chunks(self, values: NDArray[Any]) -> NDArray[np.bool_]:
-        """Which chunks of a block are all blank. For most, the first voxel says no."""
-        depth, height, width = self.chunk
-        blank = self._is_blank(values[::depth, ::height, ::width])
-        chunks = Grid(Box.of(triple(values.shape)), self.chunk)
-        for position in map(triple, np.argwhere(blank)):
-            blank[position] = self._is_blank(values[chunks.block_at(position).slices]).all()
-        return blank
-
-    def _is_blank(self, values: NDArray[Any]) -> NDArray[np.bool_]:
-        return np.asarray(np.isnan(values) if self._floats else values == 0)
+    def _spans(self, shard: Shape, box: Box) -> NDArray[np.int64]:
+        """Where a box lies in the shard that starts here, in the form that the kernels take."""
+        (z0, y0, x0), (z1, y1, x1), (z, y, x) = box.start, box.stop, shard
+        (nz, ny, nx), size = self.shard, self._stored_type.itemsize
+        rows = (
+            (self.chunk[0], self.chunk[1], size * self.chunk[2]),
+            (max(z0 - z, 0), max(y0 - y, 0), size * max(x0 - x, 0)),
+            (min(z1 - z, nz), min(y1 - y, ny), size * min(x1 - x, nx)),
+            (z - z0, y - y0, size * (x - x0)),
+        )
+        return np.array(rows, np.int64)
 
     @property
     def _floats(self) -> bool:
         return self.dtype.startswith("float")
 
     @cached_property
-    def _blank_row(self) -> Bytes:
-        return np.full(self.chunk[2], math.nan if self._floats else 0, self._stored_type).view("u1")
+    def _blank(self) -> Bytes:
+        row = np.full(self.chunk[2], math.nan if self._floats else 0, self._stored_type)
+        sign = np.full(self.chunk[2], -0.0, self._stored_type)
+        return np.stack([row.view(np.uint8), ~sign.view(np.uint8)])
 
     @cached_property
     def _stored_type(self) -> np.dtype[Any]:
         return np.dtype(self.dtype).newbyteorder("<")
 
+    @property
+    def _trailer(self) -> int:
+        return CHECKSUM_BYTES if self.checked else 0
+
     @cached_property
     def _chunk_bytes(self) -> int:
-        return math.prod(self.chunk) * self._stored_type.itemsize
+        return math.prod(self.chunk) * self._stored_type.itemsize + self._trailer
+
+    @cached_property
+    def _buffer_bytes(self) -> int:
+        chunks = min(
+            -(-_PIECE_BYTES // (self._chunk_bytes - self._trailer)),
+            math.prod(self._chunks_per_shard),
+        )
+        return chunks * self._chunk_bytes
 
     @property
     def _index_bytes(self) -> int:
         offset_and_size = 16
-        return offset_and_size * math.prod(self._chunks_per_shard)
+        return offset_and_size * math.prod(self._chunks_per_shard) + self._trailer
 
     @cached_property
     def _chunks_per_shard(self) -> Shape:
         return triple(s // c for s, c in zip(self.shard, self.chunk, strict=True))
+
+
+def _damaged(path: Path, how: str) -> records.Damaged:
+    return records.Damaged(
+        f"The shard {path} is {how}. Run the same command again. If `chunkfinder convert` made "
+        "this store, first delete it and convert the cube again.",
+        path,
+    )
 
 
 def _write_or_raise(file: int, data: Bytes, offset: int) -> None:

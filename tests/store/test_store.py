@@ -13,6 +13,7 @@ from chunkfinder.engine.blocks import Box
 from chunkfinder.engine.checkpoint.records import Damaged
 from chunkfinder.engine.plan.recorder import record
 from chunkfinder.errors import InputError
+from chunkfinder.store import checksum
 from chunkfinder.store.format import StoredVolume, is_store, open_store
 from chunkfinder.store.keep import fill_array, keep, release
 from chunkfinder.volumes.volume import ArrayVolume
@@ -107,6 +108,45 @@ def test_a_damaged_shard_is_an_error_and_alone_is_remade(make_engine, data, tmp_
     np.testing.assert_array_equal(again.read(Box.of(SHAPE)), data)
 
 
+@given(place=st.floats(0, 1, exclude_max=True), length=st.sampled_from([0, 1, 4096, 1 << 16]))
+def test_an_altered_shard_is_never_read(make_engine, data, place, length):
+    """A length of 0 flips one bit; the others zero so many bytes."""
+    kept = keep(ArrayVolume(data), make_engine((10, 35, 133)), "cube")
+    file = kept.array.path / "c.1.1.0"
+    content = np.fromfile(file, np.uint8)
+    start = int(place**3 * content.size)  # the index is small, and comes first
+    if content[start : start + length].any():
+        content[start : start + length] = 0
+    else:
+        content[start] ^= 4
+    content.tofile(file)
+    with pytest.raises(Damaged, match=r"c\.1\.1\.0"):
+        kept.read(Box.of(SHAPE))
+
+
+def test_altered_metadata_are_refused_but_added_attributes_are_not(make_engine, data):
+    path = keep(ArrayVolume(data), make_engine(), "cube", cube={"CRVAL1": 150.5}).array.path
+    zarr.open(path, mode="r+").attrs["note"] = "mine"
+    assert open_store(path).attributes == {"CRVAL1": 150.5}
+    file = path / "zarr.json"
+    file.write_text(file.read_text().replace("150.5", "151.5"))
+    with pytest.raises(InputError, match="altered"):
+        open_store(path)
+
+
+def test_the_checksum_is_the_same_without_the_c_library():
+    check_value = 0xE3069283  # of CRC-32C, for these nine digits
+    assert checksum._through_python(b"123456789", 9) == check_value
+
+
+def test_on_a_cluster_the_workers_add_up_the_histograms(make_engine, data):
+    engine = make_engine((5, 20, 133), shared=False)
+    counts = keep(ArrayVolume(data), engine, "cube").counts()
+    assert [(t.name, t.tasks) for t in engine.timings] == [("cube", 16), ("cube: add up", 4)]
+    assert counts.total == np.isfinite(data).sum()
+    assert counts.moments()[0] == pytest.approx(np.nanmean(data, dtype=float), rel=1e-10)
+
+
 def test_a_store_edited_with_zarr_loses_its_key_and_counts(make_engine, data):
     kept = keep(ArrayVolume(data), make_engine(), "cube")
     zarr.open(kept.array.path, mode="r+")[-1, -1, -1] = 7
@@ -119,7 +159,7 @@ def test_a_store_edited_with_zarr_loses_its_key_and_counts(make_engine, data):
 def test_a_later_format_is_refused(make_engine, data):
     file = keep(ArrayVolume(data), make_engine(), "cube").array.path / "zarr.json"
     metadata = json.loads(file.read_text())
-    metadata["attributes"]["chunkfinder"]["format"] = 2
+    metadata["attributes"]["chunkfinder"]["format"] = 3
     file.write_text(json.dumps(metadata))
     with pytest.raises(InputError, match="Upgrade"):
         open_store(file.parent)

@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import contextlib
+import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from chunkfinder.engine.checkpoint import records
+from chunkfinder.engine.checkpoint.flush import flush, flush_open
+
+# Results that arrive within this time of each other share one wait for the disk.
+_FLUSH_SECONDS = 1.0
 
 
 class Journal:
@@ -29,7 +35,21 @@ class Journal:
                     return
                 yield entry
 
-    def add(self, index: int, result: object) -> None:
-        with self.path.open("ab") as file:
+    @contextlib.contextmanager
+    def appending(self) -> Iterator[Callable[[int, object], None]]:
+        """Give a function that adds an entry. Once it returns, killing this process loses none."""
+        flushed = time.monotonic()
+
+        def add(index: int, result: object) -> None:
+            nonlocal flushed
             records.write(file, index)
             records.write(file, result)
+            file.flush()
+            if time.monotonic() > flushed + _FLUSH_SECONDS:
+                flush_open(file.fileno())
+                flushed = time.monotonic()
+
+        with self.path.open("ab") as file:
+            flush(self.path.parent)
+            yield add
+            flush_open(file.fileno())

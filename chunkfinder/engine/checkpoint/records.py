@@ -21,6 +21,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from chunkfinder.engine.checkpoint.flush import flush
 from chunkfinder.errors import RunError
 
 _MAGIC, _VERSION = b"CFRC", 1
@@ -69,7 +70,7 @@ def read(file: BinaryIO, kind: Any = None) -> Any:
     arrays: list[np.ndarray] = []
     try:
         value = _rebuild(json.loads(text), kind, arrays, data_size)
-    except (ValueError, TypeError, KeyError):
+    except Exception:  # the checksum comes later, and altered text can fail in any way
         raise damaged from None
     for array in arrays:
         file.readinto(_bytes_of(array))  # type: ignore[attr-defined]
@@ -104,13 +105,16 @@ def has_size(path: Path, size: int) -> bool:
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Give a temporary name to write to, and rename it to `path` only once that is done."""
+    """Give a temporary name to write to, and rename it to `path` only once it is on the disk."""
     temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.part")
     try:
         yield temporary
+        flush(temporary)
         os.replace(temporary, path)
-    finally:
+    except BaseException:
         temporary.unlink(missing_ok=True)
+        raise
+    flush(path.parent)
 
 
 def _bytes_of(array: np.ndarray) -> memoryview:

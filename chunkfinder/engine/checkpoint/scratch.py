@@ -11,6 +11,7 @@ import shutil
 from pathlib import Path
 
 from chunkfinder.engine.checkpoint import records
+from chunkfinder.engine.checkpoint.flush import flush
 from chunkfinder.engine.checkpoint.keys import fingerprint
 from chunkfinder.errors import InputError
 
@@ -39,6 +40,8 @@ class Scratch:
         if (subject, version) != (self._subject, str(_FORMAT)):
             path.mkdir(parents=True, exist_ok=True)
             (path / _MARK).write_text(f"{self._subject} {_FORMAT}")
+            flush(path / _MARK)
+            flush(self.root)
         self.used.add(path)
         return path
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import sys
+from typing import Any
 
 import google_crc32c
 import llvmlite.binding
@@ -12,15 +13,17 @@ from numba import types
 _NAME = "chunkfinder_crc32c"
 
 
-@ctypes.CFUNCTYPE(ctypes.c_uint32, ctypes.c_void_p, ctypes.c_size_t)
-def _through_python(address: int, length: int) -> int:
+def _in_python(address: int, length: int) -> int:
     return int(google_crc32c.value(ctypes.string_at(address, length)))
+
+
+_through_python = ctypes.CFUNCTYPE(ctypes.c_uint32, ctypes.c_void_p, ctypes.c_size_t)(_in_python)
 
 
 def _address() -> int:
     """Where the C library behind zarr's codec has the function, if this build of it shows that."""
     try:
-        function = ctypes.CDLL(sys.modules["google_crc32c._crc32c"].__file__).crc32c_value
+        function: Any = ctypes.CDLL(sys.modules["google_crc32c._crc32c"].__file__).crc32c_value
     except (KeyError, OSError, AttributeError):
         function = _through_python
     return ctypes.cast(function, ctypes.c_void_p).value or 0

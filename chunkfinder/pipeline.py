@@ -40,7 +40,9 @@ def search(cube: Cube, settings: Settings, engine: Engine) -> Findings:
         data = cube.calibrated(convert(cube, engine, in_place=not settings.input.convert))
         prepared = prepare(data, cube, steps, engine, finder.smooths_flagged_channels)
         detection = finder.find(prepared, cube, engine)
-        if counts := (detection.counts if detection.filtered is data else data.counts()):
+        if counts := (
+            detection.counts if detection.filtered is prepared.unchanged else data.counts()
+        ):
             warn_of_zero_padding(counts, cube, settings.input)
         sources = find_sources(detection.mask, prepared, settings.merge, settings.reject, engine)
         screened = screen(sources, prepared, detection.both_signs, cube, rules, engine)

@@ -43,7 +43,9 @@ def find_sources(
         first = replace(first, linker=replace(linker, close=linker.pieces))
     seeds = amended(mask.at(seed), prepared, merge.positive_only)
     survivors = RunIndex.save(search(seeds, first, engine, "search"), shape, engine)
-    return search(SeededMask(mask.at(faint), survivors), Merger(linker, None), engine, "grow")
+    # The user's mask gave seeds, which have had their test; only the sign limits growth.
+    room = amended(mask.at(faint), replace(prepared, given_mask=None), merge.positive_only)
+    return search(SeededMask(room, survivors), Merger(linker, None), engine, "grow")
 
 
 def amended(mask: ThresholdMask, prepared: Prepared, positive_only: bool = False) -> DetectionMask:

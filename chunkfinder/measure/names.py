@@ -1,6 +1,7 @@
 """Sexagesimal positions and source names, for all sources at once."""
 
 import math
+import string
 
 import numpy as np
 from numpy.typing import NDArray
@@ -151,3 +152,25 @@ def numbered_names(count: int, stem: str, min_digits: int = 1) -> Text:
     numbers = np.arange(1, count + 1, dtype=np.int64)
     width = max(min_digits, len(str(count)))
     return _join(np.ones(count, np.bool_), stem, _digits(numbers, width))
+
+
+def made_unique(names: Text, channels: Degrees) -> Text:
+    """Return the names, with a, b, ... z, aa, ... after shared ones, in the order of `channels`."""
+    order = np.lexsort((channels, names))
+    ordered = names[order]
+    repeats = np.concatenate([[False], ordered[1:] == ordered[:-1], [False]])
+    if not repeats.any():
+        return names
+    shared = repeats[:-1] | repeats[1:]
+    places = np.arange(len(names))
+    ranks = (places - np.maximum.accumulate(np.where(repeats[:-1], 0, places)) + 1) * shared
+    suffixes = np.zeros(len(names), "U1")
+    while ranks.any():
+        letters = np.where(ranks > 0, (ranks - 1) % 26 + ord("a"), 0).astype(np.uint32)
+        suffixes, ranks = np.char.add(letters.view("U1"), suffixes), np.maximum(ranks - 1, 0) // 26
+    return np.asarray(np.char.add(names, suffixes[np.argsort(order)]))
+
+
+def without_letters(names: Text) -> Text:
+    """Undo `made_unique`, for a format that fixes the form of a name. Each then ends in a digit."""
+    return np.asarray(np.char.rstrip(names, string.ascii_lowercase))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from chunkfinder.detect.scans import Indices, ranges
 from chunkfinder.measure import totals as t
@@ -27,6 +28,7 @@ class Channels:
     widths: Reals  # in the spectral unit; 1 for an image
     divisors: Reals  # the beam's area in pixels if the unit is per beam, else 1
     areas: Reals  # the beam's area in pixels; NaN if unknown
+    flagged: NDArray[np.bool_]  # blanked on request, which has a flag of its own
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,9 @@ class SourceParameters:
     def _measure(self, reducer: Reducer) -> Columns:
         boxes, shape = reducer.boxes, self.measured.shape
         channels = channels_around(boxes, shape[0])
-        reduction = t.totals_reduction(self.measured, self.filtered, self.survey)
+        reduction = t.totals_reduction(
+            self.measured, self.filtered, self.channels.flagged, self.survey
+        )
         totals = reducer.take(reduction, channels.astype(np.float64))
         origins = t.spectrum_origins(boxes, channels[:, 0], totals)
         found = self._fluxes(boxes, totals, origins)

@@ -23,11 +23,12 @@ VOXEL_PEAK, MAP_PEAK = range(2)
 INTEGRATED, MASKED, VOXELS = range(3)
 
 
-def totals_reduction(measured: Volume, filtered: Volume | None, survey: bool) -> Reduction:
+def totals_reduction(
+    measured: Volume, filtered: Volume | None, flagged: NDArray[np.bool_], survey: bool
+) -> Reduction:
     """Sums, peaks and spectra, given a first and stop channel that enclose each source's own."""
-    return Reduction(
-        "totals", partial(_start_totals, survey), partial(_totals, measured, filtered, survey)
-    )
+    fill = partial(_totals, measured, filtered, flagged, survey)
+    return Reduction("totals", partial(_start_totals, survey), fill)
 
 
 def spectrum_reduction(measured: Volume) -> Reduction:
@@ -76,6 +77,7 @@ def moment_maps(cutouts: Cutouts, measured: Volume) -> Maps:
 def _totals(
     measured: Volume,
     filtered: Volume | None,
+    flagged: NDArray[np.bool_],
     survey: bool,
     cutouts: Cutouts,
     given: Reals,
@@ -95,8 +97,9 @@ def _totals(
         _add_to_maps(parts, mask, values, maps.offsets, maps.sums)
         strength = values if filtered is None or not box.size else filtered.read(box)
         _add_to_totals(
-            parts, mask, values, strength, rows, columns, origins, sums, maxima, peaks, spectra
-        )
+            parts, mask, values, strength, flagged[box.slices[0]], rows, columns, origins,
+            sums, maxima, peaks, spectra,
+        )  # fmt: skip
         if survey:
             _add_positives(parts, mask, values, rows, columns, sums, maxima)
         del values, mask, strength
@@ -167,6 +170,7 @@ def _add_to_totals(
     mask: Labels,
     values: Voxels,
     filtered: Voxels,
+    flagged: NDArray[np.bool_],
     rows: int,
     columns: int,
     origins: Indices,
@@ -181,6 +185,8 @@ def _add_to_totals(
         p = parts[k]
         i, sign = p.row, float(p.sign)
         for z in range(p.z0, p.z1):
+            below = z - 1 if z > 0 and not flagged[z - 1] else z
+            above = z + 1 if z < top and not flagged[z + 1] else z
             for y in range(p.y0, p.y1):
                 count, plain, flux, moment, box_flux = 0, 0, 0.0, 0.0, 0.0
                 for x in range(p.x0, p.x1):
@@ -202,7 +208,7 @@ def _add_to_totals(
                     # Each of these float64 sums is NaN if, and only if, a neighbour is blank.
                     beside = 0.0 + values[z, y, x - (x > 0)] + values[z, y, x + (x < right)]
                     beside = beside + values[z, y - (y > 0), x] + values[z, y + (y < back), x]
-                    along = 0.0 + values[z - (z > 0), y, x] + values[z + (z < top), y, x]
+                    along = 0.0 + values[below, y, x] + values[above, y, x]
                     if beside != beside:
                         maxima[i, BLANK_BESIDE] = 1.0
                     if along != along:

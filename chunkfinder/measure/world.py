@@ -25,9 +25,9 @@ def channels_of(cube: Cube) -> Channels:
         widths[0] = abs(values[1] - values[0])
         widths[1:] = np.abs(values[2:] - values[:-2]) / 2
     if cube.beam is None:
-        return Channels(widths, np.ones(count), np.full(count, np.nan))
+        return Channels(widths, np.ones(count), np.full(count, np.nan), cube.flagged)
     areas = np.asarray(cube.beam.areas, np.float64)
-    return Channels(widths, areas if cube.per_beam else np.ones(count), areas)
+    return Channels(widths, areas if cube.per_beam else np.ones(count), areas, cube.flagged)
 
 
 def _sky(cube: Cube, x: np.ndarray, y: np.ndarray) -> tuple[Reals, Reals]:
@@ -127,11 +127,12 @@ def add_names(columns: Columns, cube: Cube, prefix: str | None) -> None:
     frame = cube.coordinates.lon_name, cube.coordinates.equinox
     lead = f"{prefix} " if prefix else ""
     named = names.position_names(columns["longitude"], columns["latitude"], *frame, lead)
-    columns["name"] = _or_numbered(named, f"{lead}Obj", 1)
+    columns["name"] = names.made_unique(_or_numbered(named, f"{lead}Obj", 1), columns["z"])
     if "longitude_positive" in columns:
         position = columns["longitude_positive"], columns["latitude_positive"]
         named = names.survey_names(*position, *frame, prefix or "")
-        columns["survey_name"] = _or_numbered(named, f"{prefix}-" if prefix else "Obj", 4)
+        named = _or_numbered(named, f"{prefix}-" if prefix else "Obj", 4)
+        columns["survey_name"] = names.made_unique(named, columns["z"])
 
 
 def _or_numbered(named: NDArray[np.str_], stem: str, digits: int) -> NDArray[np.str_]:

@@ -59,12 +59,12 @@ def prepare(
     data
         The searched region (z, y, x), in the unit of the search.
     blank_flagged
-        Blank the flagged channels even if no step here needs that.
+        Blank the flagged channels even if `input.blank_flagged` is false.
     """
     given, flag = steps.input, steps.flag
     companion = partial(open_companion, cube=cube, engine=engine)
 
-    searched = measured = _blank(data, cube, steps, blank_flagged)
+    searched = measured = unchanged = _blank(data, cube, steps, blank_flagged)
     baseline = noise = channel_noise = None
     if steps.baseline:
         from chunkfinder.prepare.baseline import fit_baseline
@@ -114,15 +114,15 @@ def prepare(
         )
     mask = companion(given.mask) if given.mask else None
     return Prepared(
-        searched, measured, given.negate, rescaled, baseline, noise, channel_noise, mask
+        searched, measured, given.negate, rescaled, baseline, noise, channel_noise, mask, unchanged
     )
 
 
 def _blank(data: Volume, cube: Cube, steps: Preparation, blank_flagged: bool) -> Volume:
-    """Blank what `steps.flag` names, and the flagged channels if they would spoil a step."""
+    """Blank what `steps.flag` names and, unless only Duchamp's steps run, the flagged channels."""
     flag, estimates = steps.flag, steps.continuum or steps.scale_noise or steps.ripple
     spoil = blank_flagged or estimates or flag.channels or flag.pixels
-    channels = cube.flagged if spoil else np.zeros_like(cube.flagged)
+    channels = cube.flagged if steps.input.blank_flagged or spoil else np.zeros_like(cube.flagged)
     if not (flag.regions or flag.positions or channels.any()):
         return data
     from chunkfinder.prepare.flagging import Blanked, given_blanks

@@ -22,6 +22,7 @@ class Prepared:
     noise: Volume | None = None  # what noise scaling divided by
     channel_noise: NDArray[np.float64] | None = None  # the same, if one value a channel
     given_mask: Volume | None = None  # its non-zero voxels count as detected
+    unchanged: Volume | None = None  # the input with what the settings flag blanked, and no more
 
     @property
     def unfiltered(self) -> Volume:

@@ -24,7 +24,8 @@ def load(tmp_path, monkeypatch):
 
 def test_duchamp_s_defaults_are_ours(load, tmp_path):
     settings = load("imageFile cube.fits")
-    expected = to_settings({"input": {"path": tmp_path / "cube.fits"}})
+    quirks = {"blank_flagged": False, "pixel_scale": "nominal"}
+    expected = to_settings({"input": {"path": tmp_path / "cube.fits", **quirks}})
     assert settings.model_dump(exclude={"output"}) == expected.model_dump(exclude={"output"})
     assert (settings.output.directory, settings.output.products) == (tmp_path, ())
     assert {path.name for path in settings.output.duchamp.files.values()} == {
@@ -81,7 +82,7 @@ def test_sofia_s_defaults(load, tmp_path):
     settings = load("input.data = data/cube.fits # the data")
     expected = to_settings(
         {
-            "input": {"path": tmp_path / "data/cube.fits"},
+            "input": {"path": tmp_path / "data/cube.fits", "pixel_scale": "nominal"},
             "filter": "smooth_and_clip",
             "merge": {"shape": "ellipsoid", "spatial": 1, "channels": 1},
             "reject": dict(min_pixels=1, min_channels=1, min_voxels=1, min_size_xy=5, min_size_z=5),  # noqa: C408

@@ -32,6 +32,7 @@ CHANGES = {
         "convert": False, "flux_unit": "mJy/beam", "zeros_are_blank": True, "negate": True,
         "weights": "@/weights.fits", "noise": "@/noise.fits", "gain": "@/gain.fits",
         "mask": "@/given.fits", "spectral_type": "VRAD", "spectral_unit": "MHz",
+        "blank_flagged": False, "pixel_scale": "nominal", "plate_carree": "linear",
     })),
     "header": ({"input.path": "@/bare.fits", "input.spectral_type": "FREQ"}, within("input", {
         "stokes": "Q", "rest_frequency": 1.6e9, "velocity_convention": "optical", "beam_fwhm": 4,

@@ -47,7 +47,7 @@ def run(tmp_path, make_engine):
 
 
 def test_no_step_leaves_the_data_alone(tmp_path, make_engine):
-    cube = make_cube(tmp_path / "cube.fits", reference.noisy_cube(SHAPE), flagged_channels="3")
+    cube = make_cube(tmp_path / "cube.fits", reference.noisy_cube(SHAPE))
     prepared = prepare(cube.voxels, cube, Preparation.of(Settings()), make_engine())
     assert prepared.searched is prepared.measured is cube.voxels
 

@@ -142,6 +142,8 @@ class _Reader(Parameters):
         self.copy_positive("input", beam_area="beamArea", beam_fwhm="beamFWHM")
         if not re.fullmatch(r"-[0-9.]+|0\.?0*", self.text("restFrequency")):
             self.copy("input", rest_frequency="restFrequency")
+        self.set("input.blank_flagged", False)
+        self.set("input.pixel_scale", "nominal")
         self.set("input.trim", self.on("flagTrim"))
         self.set("input.negate", self.on("flagNegative"))
         self.set("statistics.robust", self.on("flagRobustStats"))

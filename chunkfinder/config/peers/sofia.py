@@ -130,6 +130,7 @@ class _Reader(Parameters):
             weights="input.weights",
             mask="input.mask",
         )
+        self.set("input.pixel_scale", "nominal")
         self.set("input.negate", self.on("input.invert"))
         self.copy(
             "flag",

@@ -35,6 +35,11 @@ class InputSettings(Section):
     flagged_channels: ChannelRanges = setting(
         (), "Channels left out of statistics and sources, 0-based in the full cube: 5,6,12-20."
     )
+    blank_flagged: bool = setting(
+        True,
+        "Blank the flagged channels, so that they influence nothing. If false they reach filters, "
+        "baselines, widths and spectra, as in Duchamp.",
+    )
     convert: bool = setting(True, "Copy the cube to a zarr store. False reads it in place.")
     stokes: Stokes | None = setting(
         None, "The Stokes plane: I, Q, U, V or a 0-based number. The first, if none."
@@ -65,6 +70,17 @@ class InputSettings(Section):
     )
     velocity_convention: Literal["radio", "optical", "relativistic"] | None = setting(
         None, "What a velocity axis means, where the header leaves that open."
+    )
+    pixel_scale: Literal["local", "nominal"] | None = setting(
+        None,
+        "Take a pixel's area and shape on the sky from the projection at each source, or from the "
+        "header's steps alone, as Duchamp and SoFiA do. If none, local, with a warning where the "
+        "header leaves that open.",
+    )
+    plate_carree: Literal["linear", "projected"] | None = setting(
+        None,
+        "Read a CAR grid as linear in longitude and latitude, or as the FITS standard's "
+        "projection. If none, projected unless CTYPEn is non-standard, as RA--CAR is.",
     )
     beam_fwhm: Positive | None = setting(None, "The beam's FWHM in pixels, if the header has none.")
     beam_area: Positive | None = setting(

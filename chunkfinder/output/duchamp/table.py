@@ -55,7 +55,8 @@ def duchamp_table(findings: Findings, options: DuchampOutputSettings, sexagesima
     has_noise = settings.threshold.flux is None
     has_errors = has_noise and not isinstance(settings.filter, HanningSettings | GaussianSettings)
 
-    fields = [field("ObjID", "id"), text("Name", "name", lambda v: replace_all(v, {" ": "_"}))]
+    named = text("Name", "name", lambda v: replace_all(names.without_letters(v), {" ": "_"}))
+    fields = [field("ObjID", "id"), named]
     fields += [field(axis.upper(), axis, 1) for axis in "xyz"]
     if sky and sexagesimal:
         places = names.sexagesimal_decimals(pixel)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from chunkfinder.config.settings import SofiaOutputSettings
 from chunkfinder.cube.axes import axis_type
 from chunkfinder.measure.flags import Flag
-from chunkfinder.measure.names import numbered_names
+from chunkfinder.measure.names import numbered_names, without_letters
 from chunkfinder.output.catalogue import CREATOR
 from chunkfinder.output.findings import Findings
 from chunkfinder.output.tables import votable
@@ -134,7 +134,7 @@ def spectral_column(findings: Findings) -> tuple[str, str]:
 
 def source_names(findings: Findings, options: SofiaOutputSettings) -> NDArray[np.str_]:
     if options.wcs:
-        return findings.measured.columns["survey_name"]
+        return without_letters(findings.measured.columns["survey_name"])
     stem = f"{findings.settings.measure.name_prefix or 'SoFiA'}-"
     return numbered_names(findings.measured.sources.size, stem, 4)
 

@@ -19,6 +19,7 @@ from chunkfinder.output.findings import Found
 from chunkfinder.output.footprints import WORKSPACE, Outlines, footprints, source_range, trace
 from chunkfinder.output.views.axes import spectral_axis
 from chunkfinder.output.views.binning import Frame, Plane, collapse, collapse_need, spread_voxels
+from chunkfinder.volumes.arithmetic import Difference, Negated
 from chunkfinder.volumes.volume import Volume
 
 _MOST_CELLS = 128  # along each side of a map
@@ -141,7 +142,10 @@ def _spectrum_volumes(findings: Found) -> dict[str, Volume]:
     if filtered is not prepared.searched:
         volumes["filtered"] = filtered
     if prepared.baseline is not None and not rescaled:
-        volumes["baseline"] = prepared.baseline
+        # It was fitted before any change of sign, and the data are drawn with it left in.
+        volumes["baseline"] = Negated(prepared.baseline) if prepared.negated else prepared.baseline
+        if prepared.negated or prepared.measured is prepared.searched:
+            volumes["peak"] = Difference(prepared.measured, Negated(volumes["baseline"]))
     return volumes
 
 

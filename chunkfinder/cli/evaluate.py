@@ -13,7 +13,7 @@ from chunkfinder.cli.summary import aligned, describe_cube
 from chunkfinder.config.load import load_settings
 from chunkfinder.engine.progress import Progress
 from chunkfinder.errors import InputError
-from chunkfinder.evaluation.options import Trials
+from chunkfinder.evaluation.options import FOR_SIMULATED_CUBES, Trials
 
 if TYPE_CHECKING:
     from astropy.table import Row
@@ -25,12 +25,12 @@ def run_evaluation(
     source: Path | None, options: Mapping[str, object], overrides: list[str], progress: Progress
 ) -> None:
     """Evaluate as a command's options ask. One that is None was not given."""
-    given = {name: value for name, value in options.items() if value is not None}
-    trials, settings = check_options(Trials, given), load_settings(source, overrides)
-    if "shape" in given and settings.input.path is not None:
+    trials, settings = check_options(Trials, options), load_settings(source, overrides)
+    unusable = [name for name in FOR_SIMULATED_CUBES if name in trials.model_fields_set]
+    if unusable and settings.input.path is not None:
         raise InputError(
-            f"--shape is for simulated cubes, but the cube is {settings.input.path}. Leave it out, "
-            "or add --set input.path=none."
+            f"--{unusable[0].replace('_', '-')} is for simulated cubes, but the cube is "
+            f"{settings.input.path}. Leave it out, or add --set input.path=none."
         )
 
     from chunkfinder.evaluation.evaluate import evaluate

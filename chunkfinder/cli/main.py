@@ -222,6 +222,21 @@ def _option(metavar: str, description: str) -> typer.models.OptionInfo:
     return option
 
 
+Profile = Annotated[str, _option("NAME", "Their lines' shape: gaussian, or horned.")]
+NoiseModel = Annotated[
+    str | None,
+    _option(
+        "NAME",
+        "realistic: correlated as the beam is, like real noise. convolved: white noise convolved "
+        "with the beam, which is smoother.  [default: convolved]",
+    ),
+]
+ChannelCorrelation = Annotated[
+    str | None,
+    _option("R", "Of the noise in neighbouring channels: 0 to 0.7, or hanning.  [default: 0]"),
+]
+
+
 @app.command()
 def simulate(
     cube: Annotated[Path, typer.Argument(help="The FITS file to make.")],
@@ -233,6 +248,9 @@ def simulate(
     peak: Annotated[str, _option("LOW,HIGH", "Their peaks, in units of the noise.")] = "4,15",
     width: Annotated[str, _option("LOW,HIGH", "Their lines' FWHM, in channels.")] = "5,15",
     size: Annotated[str, _option("LOW,HIGH", "Their FWHM before the beam, in pixels.")] = "0,5",
+    profile: Profile = "gaussian",
+    noise_model: NoiseModel = None,
+    channel_correlation: ChannelCorrelation = None,
     overrides: Annotated[
         list[str] | None,
         typer.Option("--set", metavar="compute.KEY=VALUE", help="Set the memory, workers, ..."),
@@ -247,8 +265,9 @@ def simulate(
         from chunkfinder.cli.simulate import make_cube
 
         options = {"shape": shape, "seed": seed, "beam": beam, "noise": noise, "sources": sources}
-        ranges = {"peak": peak, "width": width, "size": size}
-        make_cube(cube, options | ranges, overrides or [], choose_progress(quiet))
+        models = {"peak": peak, "width": width, "size": size, "profile": profile}
+        noises = {"noise_model": noise_model, "channel_correlation": channel_correlation}
+        make_cube(cube, options | models | noises, overrides or [], choose_progress(quiet))
 
 
 @app.command()
@@ -264,6 +283,9 @@ def evaluate(
     peak: Annotated[str, _option("LOW,HIGH", "Their peaks, in units of the noise.")] = "1,10",
     width: Annotated[str, _option("LOW,HIGH", "Their lines' FWHM, in channels.")] = "5,15",
     size: Annotated[str, _option("LOW,HIGH", "Their FWHM before the beam, in pixels.")] = "0,5",
+    profile: Profile = "gaussian",
+    noise_model: NoiseModel = None,
+    channel_correlation: ChannelCorrelation = None,
     shape: Annotated[
         str | None, _option("Z,Y,X", "The size of simulated cubes.  [default: 256,128,128]")
     ] = None,
@@ -281,8 +303,11 @@ def evaluate(
         from chunkfinder.cli.evaluate import run_evaluation
 
         options = {"realisations": realisations, "sources": sources, "shape": shape, "seed": seed}
-        ranges = {"peak": peak, "width": width, "size": size}
-        run_evaluation(source, options | ranges, changes(preset, overrides), choose_progress(quiet))
+        models = {"peak": peak, "width": width, "size": size, "profile": profile}
+        noises = {"noise_model": noise_model, "channel_correlation": channel_correlation}
+        run_evaluation(
+            source, options | models | noises, changes(preset, overrides), choose_progress(quiet)
+        )
 
 
 @app.command()

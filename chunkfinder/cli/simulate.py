@@ -20,13 +20,14 @@ _Kind = TypeVar("_Kind", bound=Simulation)
 
 
 def check_options(kind: type[_Kind], options: Mapping[str, object]) -> _Kind:
-    """The simulation that a command's options describe."""
+    """The simulation that a command's options describe. One that is None was not given."""
     try:
-        return kind.model_validate(options)
+        return kind.model_validate({k: v for k, v in options.items() if v is not None})
     except ValidationError as error:
         fault = error.errors()[0]
         name = str(fault["loc"][0])
-        raise InputError(f"--{name} {requirement(fault)}; found {options[name]}.") from None
+        flag = name.replace("_", "-")
+        raise InputError(f"--{flag} {requirement(fault)}; found {options[name]}.") from None
 
 
 def make_cube(

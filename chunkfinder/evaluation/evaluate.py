@@ -22,13 +22,12 @@ from chunkfinder.engine.plan.disk import check_disk
 from chunkfinder.engine.progress import Progress
 from chunkfinder.errors import InputError, collecting_warnings
 from chunkfinder.evaluation import matching
-from chunkfinder.evaluation.options import Trials
+from chunkfinder.evaluation.options import FOR_SIMULATED_CUBES, Trials
 from chunkfinder.evaluation.placing import Placer
 from chunkfinder.evaluation.realisations import Realisations, changed
 from chunkfinder.evaluation.tables import make_tables
 from chunkfinder.readers.open import open_cube
-from chunkfinder.simulate.cube import simulated_header
-from chunkfinder.simulate.noise import Noise
+from chunkfinder.simulate.cube import simulated_header, simulated_noise
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -71,7 +70,7 @@ def evaluate(settings: Settings, trials: Trials, progress: Progress | None = Non
             engine.budget = engine.budget.less(held)
             outcome = Realisations(cube, search, trials, placer, engine).run()
             tables = make_tables(outcome, cube)
-            unused = {"shape", "beam", "noise"} if cube.path else set()
+            unused = {"beam", "noise", *FOR_SIMULATED_CUBES} if cube.path else set()
             meta = {
                 "version": __version__,
                 "noise": outcome.noise,
@@ -108,8 +107,10 @@ def _simulated_cube(settings: Settings, trials: Trials) -> tuple[Cube, Trials]:
     given = given.model_copy(update={"beam_fwhm": None, "beam_area": None})
     empty = np.broadcast_to(np.float32(0), trials.shape)
     cube = open_cube(empty, given, simulated_header(trials.shape, beam))
-    cube = replace(cube, name="The simulated cube", voxels=Noise(cube.shape, 0, beam))
-    return cube, trials.model_copy(update={"beam": beam})
+    trials = trials.model_copy(update={"beam": beam})
+    noise = simulated_noise(trials, cube.shape, 0, 1.0)
+    cube = replace(cube, name="The simulated cube", voxels=noise)
+    return cube, trials
 
 
 def _held(placer: Placer, trials: Trials, budget: Budget) -> int:

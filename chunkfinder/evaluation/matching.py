@@ -98,13 +98,12 @@ def _chords(
     """The first and last x of each row within a squared distance in sigma; NaN if there is none."""
     angle = np.radians(g.angle[which])
     sine, cosine = np.sin(angle), np.cos(angle)
-    major, minor, local = (w[which] / FWHM_PER_SIGMA for w in (g.major, g.minor, g.local_width))
-    shear = np.sqrt(np.maximum((g.w50[which] / FWHM_PER_SIGMA / local) ** 2 - 1, 0))
-    dy, dz = y - g.y[which], z - g.z[which]
-    # Along a row, each of the model's three coordinates is offset + slope * dx.
-    offsets = np.array([dy * cosine / major, dy * sine / minor, dz / local])
-    slopes = np.array([-sine / major, cosine / minor, shear * sine / major])
-    offsets[2] -= shear * offsets[0]
+    major, minor = (w[which] / FWHM_PER_SIGMA for w in (g.channel_major, g.minor))
+    dy, shift = y - g.y[which], g.drift[which] * (z - g.z[which])
+    # Along a row, each of the two coordinates of the channel's ellipse is offset + slope * dx.
+    offsets = np.array([(dy * cosine - shift) / major, dy * sine / minor])
+    slopes = np.array([-sine / major, cosine / minor])
+    limit = limit + 2 * g.log_line(which, z)
     a, b, c = (slopes**2).sum(0), (slopes * offsets).sum(0), (offsets**2).sum(0) - limit
     with np.errstate(invalid="ignore"):
         half = np.sqrt(b * b - a * c) / a

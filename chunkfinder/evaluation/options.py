@@ -7,9 +7,12 @@ from pydantic import Field, field_validator
 from chunkfinder.config.sections.simulation import Simulation
 from chunkfinder.config.sections.values import Integer
 
+# The options that mean nothing when the user gives a cube.
+FOR_SIMULATED_CUBES = ("shape", "noise_model", "channel_correlation")
+
 
 class Trials(Simulation):
-    """The galaxies of each realisation. `shape`, `beam` and `noise` are for simulated cubes."""
+    """The galaxies of each realisation. The shape, beam and noise are for simulated cubes."""
 
     realisations: Annotated[Integer, Field(ge=1, le=100_000)] = 10
 

@@ -95,7 +95,8 @@ class Placer:
         count = len(centres)
         beam = math.sqrt(np.median(self._areas) * FWHM_PER_SIGMA**2 / (2 * math.pi))
         seed, ranges = int(random.integers(1 << 62)), (trials.peak, trials.width, trials.size)
-        drawn = scatter_galaxies(self._cube.shape, count, seed, beam, *ranges)
+        horned = trials.profile == "horned" and self._cube.shape[0] > 1
+        drawn = scatter_galaxies(self._cube.shape, count, seed, beam, *ranges, horned)
         # Exchange the round beam that they were drawn with for that of each one's channel.
         discs = _covariances(drawn.major, drawn.minor, drawn.angle) - beam**2 * np.eye(2)
         squares, directions = np.linalg.eigh(discs + self._beams[centres[:, 0]])

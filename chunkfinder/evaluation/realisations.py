@@ -29,8 +29,8 @@ from chunkfinder.evaluation.scoring import Score, count_above_cuts, score
 from chunkfinder.prepare.prepare import Preparation, prepare
 from chunkfinder.prepare.prepared import Prepared
 from chunkfinder.readers.open import open_companion, unpacked
+from chunkfinder.simulate.cube import simulated_noise
 from chunkfinder.simulate.galaxies import Injected
-from chunkfinder.simulate.noise import Noise
 from chunkfinder.statistics.quantiles import Distribution
 
 # The stages of a smaller cube pass too quickly to be worth showing.
@@ -142,7 +142,7 @@ class Realisations:
         random = np.random.default_rng([trials.seed, number])
         background = cube.calibrated(cube.voxels)
         if reference is None:
-            background = Noise(cube.shape, int(random.integers(1 << 62)), trials.beam, noise)
+            background = simulated_noise(trials, cube.shape, int(random.integers(1 << 62)), noise)
         unit = -noise if self.settings.input.negate else noise
         galaxies = self.placer.galaxies(random, unit, obstacles, self.engine)
         injected = replace(

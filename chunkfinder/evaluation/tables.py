@@ -136,7 +136,7 @@ def _injected(galaxies: Columns, cube: Cube) -> Table:
     columns = [
         ("realisation", "", "The realisation, from 1"),
         *((axis, "pix", f"Centre in {axis}, 0-based in the full cube") for axis in "xyz"),
-        ("flux_peak", cube.unit, "Value at the centre"),
+        ("flux_peak", cube.unit, "Value at the centre, or at the horns"),
         ("snr_peak", "", "flux_peak over the noise"),
         ("snr_integrated", "", "Total flux over the noise of the voxels above 20% of the peak"),
         ("flux_integrated", flux, "True integrated flux"),

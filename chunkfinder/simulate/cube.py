@@ -36,7 +36,7 @@ _HI_FREQUENCY = 1420405751.768
 _PIXEL, _WIDEST_FIELD = 6 / 3600, 30.0
 _CHANNEL, _WIDEST_BAND = 1e6 / 54, 400e6
 # The galaxies, their models and the truth table, while it is written.
-_BYTES_PER_GALAXY = 600
+_BYTES_PER_GALAXY = 700
 
 
 def truth_path(cube: Path) -> Path:
@@ -47,8 +47,15 @@ def simulated(simulation: Simulation) -> tuple[Volume, Galaxies]:
     """The cube, computed as it is read, and the galaxies in it."""
     s = simulation
     peak = s.peak[0] * s.noise, s.peak[1] * s.noise
-    galaxies = scatter_galaxies(s.shape, s.sources, s.seed, s.beam, peak, s.width, s.size)
-    return Injected(Noise(s.shape, s.seed, s.beam, s.noise), galaxies), galaxies
+    ranges, horned = (peak, s.width, s.size), s.profile == "horned"
+    galaxies = scatter_galaxies(s.shape, s.sources, s.seed, s.beam, *ranges, horned)
+    return Injected(simulated_noise(s, s.shape, s.seed, s.noise), galaxies), galaxies
+
+
+def simulated_noise(simulation: Simulation, shape: Shape, seed: int, sigma: float) -> Noise:
+    """Noise with the beam and the correlations that a simulation asks for."""
+    realistic = simulation.noise_model == "realistic"
+    return Noise(shape, seed, simulation.beam, sigma, realistic, simulation.channel_correlation)
 
 
 def simulated_header(shape: Shape, beam_fwhm: float) -> fits.Header:
@@ -86,7 +93,7 @@ def truth_table(galaxies: Galaxies, simulation: Simulation) -> Table:
         ("longitude", world[:, 0], "deg", "Right ascension"),
         ("latitude", world[:, 1], "deg", "Declination"),
         ("spectral", world[:, 2], "Hz", "Central frequency"),
-        ("flux_peak", g.peak, "Jy/beam", "Value at the centre"),
+        ("flux_peak", g.peak, "Jy/beam", "Value at the centre, or at the horns"),
         ("snr_peak", g.peak / simulation.noise, None, "flux_peak over the noise"),
         ("flux_total", g.flux_total, "Jy/beam", "Sum of the voxels, any beyond the cube included"),
         ("flux_integrated", g.flux_total * channel / beam_area, "Jy Hz", "Integrated flux"),
@@ -116,7 +123,7 @@ def write_simulation(
     scratch = path.with_name(f".{path.name}.part")
     # Planned first without the galaxies, which may themselves be too many for the memory.
     budget = plan_budget(compute)
-    stage = _stage(Noise(simulation.shape, 0, simulation.beam), budget, held)
+    stage = _stage(simulated_noise(simulation, simulation.shape, 0, 1.0), budget, held)
     try:
         check_disk(Plan([], budget, stage.scratch_bytes, 1), scratch, scratch)
     except InputError:

@@ -21,21 +21,54 @@ _OCTAVES = 63
 
 
 class Noise(Volume):
-    """White noise convolved, in each channel, with a circular Gaussian beam.
+    """Gaussian noise, correlated over a circular beam. It goes on beyond the cube's faces.
 
-    `beam_fwhm` is in pixels, and `sigma` is the standard deviation after the convolution. The
-    noise goes on beyond the cube's faces, so it is the same at the edges as in the middle.
+    Parameters
+    ----------
+    beam_fwhm
+        In pixels.
+    sigma
+        The standard deviation of a voxel, whatever the correlations.
+    realistic
+        Whether the noise's autocorrelation is the beam, as in an interferometer's image. If not, it
+        is white noise convolved with the beam, whose autocorrelation is sqrt(2) times as wide.
+    channel_correlation
+        That of neighbouring channels, made by smoothing over three. Hanning smoothing gives 2/3.
     """
 
-    def __init__(self, shape: Shape, seed: int, beam_fwhm: float, sigma: float = 1.0) -> None:
+    def __init__(
+        self,
+        shape: Shape,
+        seed: int,
+        beam_fwhm: float,
+        sigma: float = 1.0,
+        realistic: bool = False,
+        channel_correlation: float = 0.0,
+    ) -> None:
         self.shape, self.seed, self.beam_fwhm, self.sigma = shape, seed, beam_fwhm, sigma
         width = beam_fwhm / FWHM_PER_SIGMA
-        self._reach = math.ceil(3.5 * width)
-        offsets = np.arange(-self._reach, self._reach + 1)
-        taps = np.exp(-0.5 * (offsets / (width or 1)) ** 2)
+        taps = _root_of_gaussian(width) if realistic else _gaussian(width, math.ceil(3.5 * width))
+        self._reach = len(taps) // 2
         self._taps = (taps * math.sqrt(sigma / np.sum(taps**2))).astype(np.float32)
+        # The weights (side, 1, side) correlate neighbours by 2 side / (1 + 2 side**2).
+        self._side = channel_correlation / (1 + math.sqrt(1 - 2 * channel_correlation**2))
 
     def read(self, box: Box) -> Voxels:
+        if not self._side:
+            return self._independent_channels(box)
+        planes = self._independent_channels(box.padded((1, 0, 0)))
+        voxels = planes[:-2] + planes[2:]
+        voxels *= np.float32(self._side)
+        voxels += planes[1:-1]
+        voxels /= np.float32(math.sqrt(1 + 2 * self._side**2))
+        return voxels
+
+    def need(self, block: Shape) -> int:
+        work_rows = (1, block[1] + 2 * self._reach + 1, block[2] + 2 * self._reach)
+        unsmoothed = voxel_bytes((block[0] + 2, block[1], block[2])) if self._side else 0
+        return voxel_bytes(block) + voxel_bytes(work_rows) + unsmoothed
+
+    def _independent_channels(self, box: Box) -> Voxels:
         _, ny, nx = box.shape
         voxels = np.zeros(box.shape, np.float32)
         white = np.empty(nx + 2 * self._reach, np.float32)
@@ -44,9 +77,20 @@ class Noise(Volume):
         _fill(voxels, np.uint64(self.seed), z, y, x, self._taps, _quantiles(), white, rows)
         return voxels
 
-    def need(self, block: Shape) -> int:
-        work_rows = (1, block[1] + 2 * self._reach + 1, block[2] + 2 * self._reach)
-        return voxel_bytes(block) + voxel_bytes(work_rows)
+
+def _gaussian(sigma: float, reach: int) -> NDArray[np.float64]:
+    return np.asarray(np.exp(-0.5 * (np.arange(-reach, reach + 1) / (sigma or 1)) ** 2))
+
+
+def _root_of_gaussian(sigma: float) -> NDArray[np.float64]:
+    """The taps whose autocorrelation is a Gaussian at whole pixels.
+
+    A Gaussian narrower by sqrt(2) would do only for a beam that the pixels sample finely.
+    """
+    reach, middle = math.ceil(3.5 * sigma / math.sqrt(2)) + 1, math.ceil(10 * sigma) + 16
+    power = np.abs(np.fft.rfft(_gaussian(sigma, middle)))
+    taps = np.fft.irfft(np.sqrt(power), 2 * middle + 1)
+    return np.asarray(taps[np.abs(np.arange(-reach, reach + 1))])
 
 
 @cache

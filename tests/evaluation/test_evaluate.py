@@ -74,6 +74,21 @@ def test_a_threshold_finds_what_is_above_it_and_misses_the_flux_below():
     assert tables["reliability"]["false"][0] == 0
 
 
+def test_horned_galaxies_are_measured_as_they_were_injected():
+    options = {"profile": "horned", "noise_model": "realistic", "channel_correlation": "hanning"}
+    injected = evaluate(peak=3000, width=(14, 20), size=(0, 5), **options)["injected"]
+    for name in ("flux_integrated", "w50"):
+        assert injected[f"{name}_found"].value == pytest.approx(injected[name].value, rel=0.02)
+
+
+def test_correlated_channels_let_noise_pass_a_limit_on_channels():
+    given = {"threshold": {"snr": 3.2}, "reject": {"min_channels": 2}}
+    independent, correlated = (
+        evaluate(given, channel_correlation=value)["reliability"]["false"][0] for value in (0, 0.7)
+    )
+    assert correlated > 5 + 3 * independent
+
+
 def test_false_detections_are_as_many_as_the_noise_gives():
     no_limits = {"min_pixels": 1, "min_channels": 1, "min_voxels": 1}
     given = {"threshold": {"snr": 3.5}, "reject": no_limits, "input": {"beam_fwhm": 1}}

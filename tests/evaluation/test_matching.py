@@ -16,7 +16,7 @@ WHOLE = Box.of(SHAPE)
 
 
 def galaxies(seed, count):
-    return scatter_galaxies(SHAPE, count, seed, 1.5, (1, 9), (2, 8), (0, 7))
+    return scatter_galaxies(SHAPE, count, seed, 1.5, (1, 9), (2, 8), (0, 7), horned=seed % 2 == 1)
 
 
 def masks(sources):

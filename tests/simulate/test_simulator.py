@@ -7,7 +7,7 @@ from astropy.table import Table
 from astropy.wcs import WCS
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import signal, stats
 
 from chunkfinder.config.sections.simulation import Simulation
 from chunkfinder.config.settings import ComputeSettings
@@ -20,6 +20,9 @@ from chunkfinder.simulate.noise import Noise
 from chunkfinder.volumes.volume import ArrayVolume
 
 SMALL = Simulation(shape=(12, 15, 17), sources=6, seed=3)
+REALISTIC = SMALL.model_copy(
+    update={"profile": "horned", "noise_model": "realistic", "channel_correlation": 0.5}
+)
 
 
 def whole(volume):
@@ -50,9 +53,39 @@ def test_noise_is_correlated_as_the_beam_makes_it():
     assert abs(np.mean(noise * other)) < 0.02 * noise.var()
 
 
-@given(st.tuples(*[st.integers(1, 18)] * 3))
-def test_the_blocks_do_not_show(block):
-    volume, _ = simulated(SMALL)
+@pytest.mark.parametrize("beam", [1.2, 2.0, 5.0])
+@pytest.mark.parametrize("channels", [0, 0.3, 2 / 3])
+def test_realistic_noise_has_the_beam_as_its_autocorrelation(beam, channels):
+    noise = whole(Noise((96, 128, 128), 2, beam, 0.5, True, channels)).astype(np.float64)
+    assert noise.std() == pytest.approx(0.5, rel=0.01)
+    assert noise[0].std() == pytest.approx(0.5, rel=0.08)
+
+    def lagged(dz, dy, dx):
+        earlier = noise[: 96 - dz, : 128 - dy, : 128 - dx]
+        return np.mean(noise[dz:, dy:, dx:] * earlier) / noise.var()
+
+    for dy, dx in [(0, 1), (0, 2), (3, 0), (2, 2), (0, 4)]:
+        expected = 0.5 ** (4 * (dy**2 + dx**2) / beam**2)
+        assert lagged(0, dy, dx) == pytest.approx(expected, abs=0.01)
+    assert lagged(1, 0, 0) == pytest.approx(channels, abs=0.01)
+
+
+def test_hanning_correlation_is_hanning_smoothing():
+    options = {"shape": (12, 9, 9), "sources": 0}
+    plain = whole(simulated(Simulation(**options))[0])
+    smoothed = whole(simulated(Simulation(**options, channel_correlation="hanning"))[0])
+    expected = (plain[:-2] + 2 * plain[1:-1] + plain[2:]) / math.sqrt(6)
+    assert smoothed[1:-1] == pytest.approx(expected, abs=1e-9)
+
+
+def test_the_default_cube_is_that_of_the_first_release():
+    corner = whole(simulated(SMALL)[0])[[0, 5, 11], [0, 7, 14], [0, 8, 16]]
+    assert corner == pytest.approx([-0.00063654815, 0.0015730845, 0.00026254426], rel=1e-6)
+
+
+@given(st.tuples(*[st.integers(1, 18)] * 3), st.sampled_from([SMALL, REALISTIC]))
+def test_the_blocks_do_not_show(block, simulation):
+    volume, _ = simulated(simulation)
     pieced = np.empty(SMALL.shape, np.float32)
     for box in Grid(Box.of(SMALL.shape), block):
         pieced[box.slices] = volume.read(box)
@@ -60,17 +93,27 @@ def test_the_blocks_do_not_show(block):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_galaxy_has_the_properties_listed_for_it(seed):
+@pytest.mark.parametrize("horned", [False, True])
+def test_a_galaxy_has_the_properties_listed_for_it(seed, horned):
     shape = (80, 60, 60)
-    g = scatter_galaxies(shape, 1, seed, 3, (2, 9), (8, 14), (4, 7))
+    g = scatter_galaxies(shape, 1, seed, 3, (2, 9), (25, 50) if horned else (8, 14), (4, 7), horned)
     g = Galaxies(**{**vars(g), "x": g.x % 1 + 29, "y": g.y % 1 + 29, "z": g.z % 1 + 39})
     cube = alone(g, shape)
     positions, weights = np.indices(shape).reshape(3, -1), cube.ravel()
     moments = np.cov(positions, aweights=weights, bias=True) * 8 * math.log(2)
     squares, directions = np.linalg.eigh(moments[1:, 1:])
     assert cube.sum() == pytest.approx(g.flux_total[0], rel=1e-3)
-    assert positions @ weights / cube.sum() == pytest.approx([g.z[0], g.y[0], g.x[0]], abs=1e-3)
-    assert math.sqrt(moments[0, 0]) == pytest.approx(g.w50[0], rel=1e-3)
+    assert positions @ weights / cube.sum() == pytest.approx([g.z[0], g.y[0], g.x[0]], abs=5e-3)
+    if horned:
+        line = cube.sum(axis=(1, 2))
+        horns, _ = signal.find_peaks(line)
+        assert horns == pytest.approx(g.z[0] + np.array([-0.5, 0.5]) * g.horns[0], abs=1)
+        assert line[39] / line.max() == pytest.approx(1 - g.dip[0], abs=0.01)
+        above = np.interp(np.arange(0, 80, 0.01), np.arange(80), line) > line.max() / 2
+        assert above.sum() / 100 == pytest.approx(g.w50[0], abs=0.15)
+        assert cube.max() == pytest.approx(g.peak[0], rel=0.1)
+    else:
+        assert math.sqrt(moments[0, 0]) == pytest.approx(g.w50[0], rel=1e-3)
     assert np.sqrt(squares) == pytest.approx([g.minor[0], g.major[0]], rel=1e-3)
     dy, dx = directions[:, 1]
     assert math.degrees(math.atan2(-dx, dy)) % 180 == pytest.approx(g.angle[0] % 180, abs=0.5)

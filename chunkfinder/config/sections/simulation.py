@@ -1,6 +1,6 @@
 """The description of a simulated cube."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
@@ -19,6 +19,10 @@ def _in_order(pair: tuple[float, float]) -> tuple[float, float]:
     if pair[0] > pair[1]:
         raise ValueError("must give its lower end first")
     return pair
+
+
+def _hanning(value: Any) -> Any:
+    return 2 / 3 if str(value).lower() == "hanning" else value
 
 
 _Peak = Annotated[Real, Field(ge=-1_000_000, le=1_000_000)]
@@ -45,4 +49,12 @@ class Simulation(Section):
     )
     size: Annotated[tuple[_Size, _Size], _Pair, _Ordered] = setting(
         (0.0, 5.0), "The range of major axes (FWHM) before the beam, in pixels."
+    )
+    profile: Literal["gaussian", "horned"] = setting("gaussian", "The shape of the lines.")
+    noise_model: Literal["convolved", "realistic"] = setting(
+        "convolved", "White noise convolved with the beam, or noise correlated as the beam is."
+    )
+    # Smoothing over three channels can give no more than 1 / sqrt(2).
+    channel_correlation: Annotated[Real, Field(ge=0, le=0.7), BeforeValidator(_hanning)] = setting(
+        0.0, "The correlation of the noise in neighbouring channels; hanning is 2/3."
     )

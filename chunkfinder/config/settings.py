@@ -14,6 +14,7 @@ from chunkfinder.config.sections.input import (
     NoiseSettings,
     RippleSettings,
     ScaleNoiseSettings,
+    WeightCutoffSettings,
 )
 from chunkfinder.config.sections.output import (
     DuchampOutputSettings,
@@ -30,6 +31,7 @@ from chunkfinder.config.sections.search import (
     MergeSettings,
     RejectSettings,
     ReliabilitySettings,
+    SlidingBoxSettings,
     SmoothAndClipSettings,
     StatisticsSettings,
     ThresholdSettings,
@@ -55,6 +57,7 @@ class Settings(Section):
     )
     input: InputSettings = subsection(InputSettings, "The cube and the part of it to search.")
     flag: FlagSettings = subsection(FlagSettings, "Parts of the cube to blank.")
+    weight_cutoff: WeightCutoffSettings | None = setting(None, "Leave out voxels of low weight.")
     continuum: ContinuumSettings | None = setting(None, "Subtract continuum from each spectrum.")
     scale_noise: ScaleNoiseSettings | None = setting(None, "Divide by the varying noise.")
     ripple: RippleSettings | None = setting(None, "Subtract a smooth background.")
@@ -65,6 +68,9 @@ class Settings(Section):
         None, "Bring out faint sources before the threshold.", discriminator="method"
     )
     statistics: StatisticsSettings = subsection(StatisticsSettings, "How the noise is measured.")
+    sliding_box: SlidingBoxSettings | None = setting(
+        None, "Measure the noise around every voxel, so that the threshold follows it."
+    )
     threshold: ThresholdSettings = subsection(
         ThresholdSettings, "The detection level: one of snr, flux and fdr."
     )
@@ -84,6 +90,23 @@ class Settings(Section):
     def scratch(self) -> Path:
         """The directory of the store and the checkpoints."""
         return self.compute.scratch or self.output.directory / "chunkfinder-scratch"
+
+    @model_validator(mode="after")
+    def _check_varying_noise(self) -> Self:
+        if self.weight_cutoff and not (self.weight_cutoff.weights or self.input.weights):
+            raise ValueError("weight_cutoff needs a cube of weights; set weight_cutoff.weights")
+        box, weighted = self.sliding_box, self.threshold.weights
+        if box and weighted:
+            raise ValueError("sliding_box and threshold.weights do the same job; keep one")
+        if box and (self.threshold.snr is None or (self.grow and self.grow.snr is None)):
+            raise ValueError("sliding_box needs levels in sigma; use threshold.snr and grow.snr")
+        if weighted and self.threshold.fdr is not None:
+            raise ValueError("threshold.weights takes threshold.snr or flux, and no fdr")
+        smooths = self.filter is None or isinstance(self.filter, HanningSettings | GaussianSettings)
+        if (box or weighted) and not smooths:
+            name = "sliding_box" if box else "threshold.weights"
+            raise ValueError(f"{name} can follow no filter but hanning or gaussian")
+        return self
 
     @model_validator(mode="after")
     def _check_combination(self) -> Self:

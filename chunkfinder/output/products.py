@@ -8,12 +8,13 @@ from functools import partial
 from pathlib import Path
 
 from chunkfinder._version import __version__
-from chunkfinder.config.sections.output import OutputSettings
+from chunkfinder.config.sections.search import Quantity
 from chunkfinder.config.settings import Settings
 from chunkfinder.cube.cube import Cube
 from chunkfinder.engine.checkpoint.keys import fingerprint, key_of
 from chunkfinder.engine.engine import Engine
 from chunkfinder.output import catalogue
+from chunkfinder.output.box_maps import write_box_maps
 from chunkfinder.output.findings import Findings
 from chunkfinder.output.images.cubelets import write_cubelets
 from chunkfinder.output.images.cubes import CubeKind, write_cube
@@ -72,7 +73,7 @@ def _products(settings: Settings, cube: Cube) -> list[Product]:
         from chunkfinder.output.sofia.files import sofia_products
 
         products += sofia_products(settings, output.sofia, _sofia_base(settings, cube))
-    products += _own_products(output, cube)
+    products += _own_products(settings, cube)
     # A filtered cube that is read back is already what would be written.
     kinds, saved = ("filtered.fits", "duchamp-smooth", "duchamp-recon"), settings.input.filtered
     products = [p for p in products if p.target.kind not in kinds or p.target.paths[0] != saved]
@@ -83,7 +84,10 @@ def _products(settings: Settings, cube: Cube) -> list[Product]:
     return products
 
 
-def _own_products(output: OutputSettings, cube: Cube) -> Iterator[Product]:
+def _own_products(settings: Settings, cube: Cube) -> Iterator[Product]:
+    output, saved = settings.output, settings.sliding_box and settings.sliding_box.saved
+    quantities: tuple[Quantity, ...] = ("snr", "middle", "noise", "threshold")
+    box = {q: f"box_{q}.fits" for q in quantities if output.directory / f"box_{q}.fits" != saved}
     maps = {"moment0": "moment0.fits", "channels": "detection_map.fits", "ids": "mask_2d.fits"}
     if cube.has_spectral_axis:
         maps |= {"moment1": "moment1.fits", "moment2": "moment2.fits"}
@@ -104,6 +108,7 @@ def _own_products(output: OutputSettings, cube: Cube) -> Iterator[Product]:
         ("cubelets", ["cubelets"], write_cubelets),
         *((kind, [f"{kind}.fits"], partial(write_cube, kind=kind)) for kind in cubes),
         ("raw_mask", ["raw_mask.fits"], write_raw_mask),
+        ("box_maps", list(box.values()), partial(write_box_maps, names=box)),
         ("plots", ["plots"], from_views(write_plots)),
         ("report", ["report.html"], write_report),
     ]
@@ -130,6 +135,9 @@ def _publisher(settings: Settings, cube: Cube, products: list[Product]) -> Publi
     given, reliability = settings.input, settings.reliability
     inputs = [cube.path, given.weights, given.noise, given.gain, given.mask, given.filtered]
     inputs += [settings.flag.positions, reliability.positions if reliability else None]
+    cutoff, box = settings.weight_cutoff, settings.sliding_box
+    inputs += [settings.threshold.weights, cutoff.weights if cutoff else None]
+    inputs += [box.saved if box else None]
     # A FITS file's name may end with an extension in brackets.
     files = [
         path.with_name(n)

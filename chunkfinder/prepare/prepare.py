@@ -17,6 +17,7 @@ from chunkfinder.config.sections.input import (
     InputSettings,
     RippleSettings,
     ScaleNoiseSettings,
+    WeightCutoffSettings,
 )
 from chunkfinder.config.sections.search import StatisticsSettings, WaveletSettings
 from chunkfinder.config.settings import Settings
@@ -24,6 +25,7 @@ from chunkfinder.cube.cube import Cube
 from chunkfinder.engine.engine import Engine
 from chunkfinder.errors import warn
 from chunkfinder.prepare.prepared import Prepared
+from chunkfinder.prepare.weights import WeightCut, relative_weights
 from chunkfinder.readers.open import open_companion
 from chunkfinder.store.keep import keep
 from chunkfinder.volumes.arithmetic import Difference, Negated, Rescaled
@@ -35,6 +37,7 @@ class Preparation(NamedTuple):
 
     input: InputSettings
     flag: FlagSettings
+    weight_cutoff: WeightCutoffSettings | None
     baseline: BaselineSettings | None
     continuum: ContinuumSettings | None
     scale_noise: ScaleNoiseSettings | None
@@ -65,7 +68,10 @@ def prepare(
     companion = partial(open_companion, cube=cube, engine=engine)
 
     searched = measured = unchanged = _blank(data, cube, steps, blank_flagged)
-    baseline = noise = channel_noise = None
+    baseline = noise = channel_noise = cutoff = None
+    if (rule := steps.weight_cutoff) and (path := rule.weights or given.weights):
+        weights, fill = relative_weights(path, cube, engine), 0.0 if rule.fill == "zero" else np.nan
+        searched = measured = cutoff = WeightCut(searched, weights, rule.fraction, fill)
     if steps.baseline:
         from chunkfinder.prepare.baseline import fit_baseline
 
@@ -114,7 +120,16 @@ def prepare(
         )
     mask = companion(given.mask) if given.mask else None
     return Prepared(
-        searched, measured, given.negate, rescaled, baseline, noise, channel_noise, mask, unchanged
+        searched,
+        measured,
+        given.negate,
+        rescaled,
+        baseline,
+        noise,
+        channel_noise,
+        mask,
+        unchanged,
+        cutoff=cutoff,
     )
 
 

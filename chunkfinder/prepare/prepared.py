@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from chunkfinder.prepare.weights import WeightCut
 from chunkfinder.volumes.volume import Volume
 
 
@@ -23,6 +24,7 @@ class Prepared:
     channel_noise: NDArray[np.float64] | None = None  # the same, if one value a channel
     given_mask: Volume | None = None  # its non-zero voxels count as detected
     unchanged: Volume | None = None  # the input with what the settings flag blanked, and no more
+    cutoff: WeightCut | None = None  # the input with its voxels of low weight filled
 
     @property
     def unfiltered(self) -> Volume:

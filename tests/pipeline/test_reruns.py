@@ -78,6 +78,13 @@ CHANGES = {
         "statistics.region": "[2:20,3:17,2:9]", "statistics.robust": False, "threshold.snr": 4,
         "threshold": {"flux": 4}, "grow.snr": 2, "grow.flux": 1.5,
     }),
+    "sliding_box": ({"sliding_box.half_width": 4}, within("sliding_box", {
+        "half_width": 3, "axes": "spectrum", "edges": "skip", "saved": "@/other.fits",
+    })),
+    "weights": ({"weight_cutoff": {"weights": "@/weights.fits", "fraction": 0.7}}, {
+        "threshold.weights": "@/gain.fits",
+        **within("weight_cutoff", {"weights": "@/gain.fits", "fraction": 0.8, "fill": "zero"}),
+    }),
     "fdr": ({"threshold": {"fdr": 0.2}},
             {"threshold.fdr": 0.5, "threshold.correlated_channels": 9}),
     "merge": ({"merge.spatial": 0, "merge.channels": 0, "input.mask": "@/given.fits"},

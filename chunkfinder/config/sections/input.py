@@ -8,6 +8,7 @@ from chunkfinder.config.sections.values import (
     ChannelRanges,
     Distance,
     FilePath,
+    Fraction,
     Frequency,
     Integer,
     Length,
@@ -101,6 +102,18 @@ class FlagSettings(Section):
     channels: bool = setting(False, "Blank channels whose noise stands out from the rest.")
     pixels: bool = setting(False, "Blank spectra whose noise stands out from the rest.")
     threshold: Positive = setting(5.0, "How far that noise must stand out, in standard deviations.")
+
+
+class WeightCutoffSettings(Section):
+    """The exclusion of voxels of low weight, such as the rim of a mosaic."""
+
+    weights: FilePath | None = setting(None, "The cube of weights. input.weights, if none.")
+    fraction: Fraction = setting(
+        0.04, "A voxel is kept if its weight exceeds this fraction of the greatest.", lt=1
+    )
+    fill: Literal["blank", "zero"] = setting(
+        "blank", "What the others become. Zeros count in the statistics of the whole cube."
+    )
 
 
 class ContinuumSettings(Section):

@@ -26,6 +26,7 @@ SortKey = Literal[
 Product = Literal[
     "catalogue", "mask", "report", "votable", "fits_table", "csv", "regions", "moments", "spectra",
     "cubelets", "sources", "plots", "filtered", "residual", "baseline", "noise", "raw_mask",
+    "box_maps",
 ]  # fmt: skip
 DuchampFile = Literal[
     "results", "header", "votable", "karma", "ds9", "casa", "text_spectra", "mask", "moment_map",

@@ -23,6 +23,7 @@ from chunkfinder.config.sections.values import (
     Subsection,
 )
 
+Quantity = Literal["snr", "middle", "noise", "threshold", "sum"]  # of a sliding box
 Feature = Literal["peak", "sum", "mean", "pix", "fill", "chan", "std", "skew", "kurt"]
 
 
@@ -139,6 +140,21 @@ class StatisticsSettings(Section):
     robust: bool = setting(True, "Use the median and MADFM, not the mean and standard deviation.")
 
 
+class SlidingBoxSettings(Section):
+    """The middle and the spread of the noise, measured in a box around every voxel."""
+
+    half_width: Integer = setting(50, "The box reaches this far from its voxel.", ge=1, le=1000)
+    axes: Literal["sky", "spectrum"] = setting(
+        "sky", "The box is a square of pixels in one channel, or a run of channels at one pixel."
+    )
+    edges: Literal["cut", "skip"] = setting(
+        "cut", "Where the box leaves the cube: use what is inside, or find nothing (Selavy)."
+    )
+    saved: FilePath | None = setting(
+        None, "A saved cube of S/N, such as box_snr.fits, read in place of measuring the boxes."
+    )
+
+
 class ThresholdSettings(Level):
     """The level above which a voxel is detected. Exactly one of snr, flux and fdr is set."""
 
@@ -151,6 +167,11 @@ class ThresholdSettings(Level):
     )
     correlated_channels: PositiveLength = setting(
         2, "For fdr: the number of neighbouring channels whose noise is correlated."
+    )
+    weights: FilePath | None = setting(
+        None,
+        "A cube of weights W. Voxels are multiplied by the square root of W over its maximum, "
+        "after the noise is measured.",
     )
 
 

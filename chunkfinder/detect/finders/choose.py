@@ -17,4 +17,9 @@ def choose_finder(settings: Settings) -> Finder:
     from chunkfinder.detect.finders.threshold import ThresholdFinder
 
     both_signs = settings.reliability is not None  # it needs the negative detections
-    return ThresholdFinder(settings.input, method, statistics, threshold, settings.grow, both_signs)
+    sections = settings.input, method, statistics, threshold, settings.grow, both_signs
+    if settings.sliding_box is not None:
+        from chunkfinder.detect.finders.sliding_box import SlidingBoxFinder
+
+        return SlidingBoxFinder(*sections, settings.sliding_box)
+    return ThresholdFinder(*sections)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 from chunkfinder.cube.cube import Cube
 from chunkfinder.detect.masks import ThresholdMask
@@ -13,6 +13,9 @@ from chunkfinder.prepare.prepared import Prepared
 from chunkfinder.statistics.summary import Statistics
 from chunkfinder.volumes.counts import Counts
 from chunkfinder.volumes.volume import Volume
+
+if TYPE_CHECKING:
+    from chunkfinder.filters.sliding_box import BoxSnr
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,7 @@ class Detection:
     both_signs: bool = False  # negative voxels are detected too
     has_voxel_noise: bool = True  # the spread is the noise before any smoothing
     threshold_name: str = "Threshold"  # for plots
+    box: BoxSnr | None = None  # the sliding box, if `filtered` is in units of its noise
 
 
 class Finder(ABC):

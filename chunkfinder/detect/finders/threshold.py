@@ -21,11 +21,12 @@ from chunkfinder.errors import warn
 from chunkfinder.filters.apply import Method, apply_filter
 from chunkfinder.prepare.prepared import Prepared
 from chunkfinder.prepare.saved import as_searched
+from chunkfinder.prepare.weights import relative_weights
 from chunkfinder.readers.open import open_companion
 from chunkfinder.statistics.fdr import fdr_threshold
 from chunkfinder.statistics.quantiles import MADFM_PER_SIGMA, Distribution, Sample
 from chunkfinder.store.keep import keep
-from chunkfinder.volumes.arithmetic import Difference
+from chunkfinder.volumes.arithmetic import Difference, Rescaled
 from chunkfinder.volumes.volume import Volume
 
 
@@ -47,7 +48,7 @@ class ThresholdFinder(Finder):
         # A reconstruction has no noise left: the middle is the data's, the spread the residual's.
         sample = noise_sample(data if reconstructed else filtered, cube, self.statistics)
         main = Distribution(sample, engine, "statistics")
-        sees_all = sample.spans_cube and not reconstructed
+        sees_all = sample.spans_cube and not reconstructed and self.threshold.weights is None
         least = self._least_level(main, cube) if sees_all and not self.both_signs else None
         centre = width = main.summarise(deviation=not reconstructed, bright_level=least)
         if reconstructed:
@@ -61,9 +62,9 @@ class ThresholdFinder(Finder):
             whole = Sample.of(filtered, None, cube.flagged)
             voxels = main if sees_all else Distribution(whole, engine, "fdr")
             threshold = fdr_threshold(voxels, middle, spread, rate, self._correlated(cube))
-        growth = level_of(self.grow, middle, spread, cube) if self.grow else None
-        if growth is not None and growth > threshold:
-            warn(f"The growth level, {growth:.4g}, is above the threshold, so no source grows.")
+        growth = self._growth(threshold, middle, spread, cube)
+        if (path := self.threshold.weights) is not None:
+            filtered = Rescaled(filtered, relative_weights(path, cube, engine), weights=True)
 
         mirror = (middle if self.threshold.flux is None else 0.0) if self.both_signs else None
         levels = Thresholds(threshold, math.inf if growth is None else growth, mirror)
@@ -75,6 +76,12 @@ class ThresholdFinder(Finder):
             self.both_signs,
             has_voxel_noise=self.filter is None or isinstance(self.filter, WaveletSettings),
         )
+
+    def _growth(self, threshold: float, middle: float, spread: float, cube: Cube) -> float | None:
+        growth = level_of(self.grow, middle, spread, cube) if self.grow else None
+        if growth is not None and growth > threshold:
+            warn(f"The growth level, {growth:.4g}, is above the threshold, so no source grows.")
+        return growth
 
     def _filtered(self, prepared: Prepared, cube: Cube, engine: Engine) -> Volume:
         given, data = self.input, prepared.searched

@@ -83,6 +83,7 @@ def write_votable(findings: Findings, path: Path, options: DuchampOutputSettings
         for f in table.fields
     ]
     statistics, unit = findings.statistics, votable.vo_unit(findings.cube.unit)
+    unit = "" if findings.detection.box else unit
     parameters = [
         *(votable.Parameter(name, value) for name, value in _parameters(findings, options)),
         votable.Parameter("thresholdActual", statistics.threshold, "", unit),
@@ -149,14 +150,15 @@ def _header(findings: Findings, options: DuchampOutputSettings) -> bytes:
 
 
 def _statistics(findings: Findings) -> list[str]:
-    s, unit = findings.statistics, findings.cube.unit
+    s, box = findings.statistics, findings.detection.box
+    unit = "sigma of the sliding box" if box else findings.cube.unit
     smoothed = isinstance(findings.settings.filter, HanningSettings | GaussianSettings)
     where = " in smoothed cube." if smoothed else ""
     threshold = f"Detection threshold = {s.threshold:g} {unit}{where}"
     growth = []
     if s.growth_threshold is not None:
         growth = [f"Detections grown down to threshold of {s.growth_threshold:g} {unit}"]
-    if findings.settings.threshold.flux is not None:
+    if box or findings.settings.threshold.flux is not None:
         return [threshold, *growth]
     return [
         threshold,

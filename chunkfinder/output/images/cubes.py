@@ -29,7 +29,8 @@ def write_cube(
     findings: Findings, path: Path, engine: Engine, kind: CubeKind, axes: Axes = "input"
 ) -> None:
     """Write one of the cubes of the search. Those in flux have the input's sign, but `prepared`."""
-    volume = _volume(kind, findings.prepared, findings.detection.filtered)
+    box = findings.detection.box  # its S/N is among the box maps
+    volume = _volume(kind, findings.prepared, box.source if box else findings.detection.filtered)
     if volume is None:
         warn(f"{path.name} is not written: it needs {_NEEDS[kind]} in the settings.")
         return

@@ -91,6 +91,8 @@ def levels(findings: Findings) -> Levels:
     settings, statistics, unit = findings.settings, findings.statistics, findings.cube.unit
     if findings.prepared.rescaled:
         unit = "\N{GREEK SMALL LETTER SIGMA}" if settings.scale_noise else "weighted"
+    if findings.detection.box is not None:
+        unit = "\N{GREEK SMALL LETTER SIGMA}"
     name = findings.detection.threshold_name
     values = {name: statistics.threshold, "Growth threshold": statistics.growth_threshold}
     sign = data_sign(findings)

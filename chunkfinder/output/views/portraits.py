@@ -137,6 +137,8 @@ def draw_portraits(
 def _spectrum_volumes(findings: Found) -> dict[str, Volume]:
     """The cubes to show at the peak pixel, all in the unit of the threshold."""
     prepared, filtered = findings.prepared, findings.detection.filtered
+    if findings.detection.box is not None:
+        return {"peak": filtered}
     rescaled = prepared.rescaled
     volumes = {"peak": prepared.searched if rescaled else prepared.measured}
     if filtered is not prepared.searched:

@@ -47,6 +47,11 @@ def search(cube: Cube, settings: Settings, engine: Engine) -> Findings:
         sources = find_sources(detection.mask, prepared, settings.merge, settings.reject, engine)
         screened = screen(sources, prepared, detection.both_signs, cube, rules, engine)
         del sources
+        if settings.dilate:
+            from chunkfinder.measure.screening.dilation.dilate import dilate
+
+            both_signs = detection.both_signs
+            screened = dilate(screened, prepared, both_signs, cube, settings.dilate, engine)
         measured = measure(screened, prepared, detection, cube, settings.measure, engine)
     return Findings(cube, prepared, detection, screened, measured, settings, warnings)
 

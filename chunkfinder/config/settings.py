@@ -23,6 +23,7 @@ from chunkfinder.config.sections.output import (
     SofiaOutputSettings,
 )
 from chunkfinder.config.sections.search import (
+    DilateSettings,
     ExtraThresholdSettings,
     FilterSettings,
     GaussianSettings,
@@ -40,12 +41,12 @@ from chunkfinder.config.sections.search import (
 from chunkfinder.config.sections.section import Section, setting, subsection
 
 __all__ = [
-    "BaselineSettings", "ComputeSettings", "ContinuumSettings", "DuchampOutputSettings",
-    "ExtraThresholdSettings", "FilterSettings", "FlagSettings", "GaussianSettings", "GrowSettings",
-    "HanningSettings", "InputSettings", "MeasureSettings", "MergeSettings", "NoiseSettings",
-    "OutputSettings", "RejectSettings", "ReliabilitySettings", "RippleSettings",
-    "ScaleNoiseSettings", "Settings", "SmoothAndClipSettings", "SofiaOutputSettings",
-    "StatisticsSettings", "ThresholdSettings", "WaveletSettings",
+    "BaselineSettings", "ComputeSettings", "ContinuumSettings", "DilateSettings",
+    "DuchampOutputSettings", "ExtraThresholdSettings", "FilterSettings", "FlagSettings",
+    "GaussianSettings", "GrowSettings", "HanningSettings", "InputSettings", "MeasureSettings",
+    "MergeSettings", "NoiseSettings", "OutputSettings", "RejectSettings", "ReliabilitySettings",
+    "RippleSettings", "ScaleNoiseSettings", "Settings", "SmoothAndClipSettings",
+    "SofiaOutputSettings", "StatisticsSettings", "ThresholdSettings", "WaveletSettings",
 ]  # fmt: skip
 
 
@@ -79,6 +80,9 @@ class Settings(Section):
     reject: RejectSettings = subsection(RejectSettings, "Inclusive limits on the sources kept.")
     reliability: ReliabilitySettings | None = setting(
         None, "Search both signs, and keep the sources that are unlike the negative ones."
+    )
+    dilate: DilateSettings | None = setting(
+        None, "Extend each source's mask while its flux still grows."
     )
     measure: MeasureSettings = subsection(MeasureSettings, "Positions, names and order.")
     output: OutputSettings = subsection(OutputSettings, "What is written, and where.")

@@ -108,8 +108,8 @@ def _order(columns: Columns, sources: Sources, cube: Cube, sort: str) -> Indices
     def places(rows: Indices) -> Indices:
         return np.asarray(np.ravel_multi_index(tuple(sources.runs[rows, :3].T), shape))
 
-    if name == "last_voxel":
-        key = places(sources.offsets[1:] - 1)
+    if name == "last_voxel":  # dilation leaves the old one, as SoFiA keeps its numbers
+        key = columns.get(name, places(sources.offsets[1:] - 1))
     else:
         key = columns[name if cube.coordinates.has_sky else _WITHOUT_WCS.get(name, name)]
     return np.lexsort((places(sources.offsets[:-1]), key if name == sort else -key))

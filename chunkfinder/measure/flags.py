@@ -20,13 +20,15 @@ class Flag(IntFlag):
     NEGATIVE = 256
     NO_CENTROID = 512
     OFF_SKY = 1024
+    NEIGHBOUR = 2048
 
 
 DESCRIPTIONS: dict[Flag, str] = {
     Flag.SPATIAL_EDGE: "Touches the edge of the searched region in x or y",
     Flag.SPECTRAL_EDGE: "Touches the first or last channel (of a region with more than two)",
     Flag.BLANK_IN_REACH: (
-        "A blank voxel lies within the merging distance (tested only with measure.survey_columns)"
+        "A blank voxel lies within the merging distance (tested only with measure.survey_columns), "
+        "or dilation met one"
     ),
     Flag.BLANK_BESIDE: "A voxel has a blank neighbour in x or y",
     Flag.BLANK_IN_SPECTRUM: (
@@ -42,6 +44,7 @@ DESCRIPTIONS: dict[Flag, str] = {
         "The voxels sum to zero, or none is positive, so a centroid is the mean position instead"
     ),
     Flag.OFF_SKY: "The projection gives the position no sky coordinates",
+    Flag.NEIGHBOUR: "Dilation met another source",
 }
 
 

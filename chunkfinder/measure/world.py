@@ -67,6 +67,9 @@ def add_bounds(columns: Columns, boxes: Boxes, cube: Cube) -> None:
         | flags_where(Flag.FLAGGED_CHANNEL, flagged_below[stop] > flagged_below[first])
         | flags_where(Flag.NEGATIVE, boxes.sign < 0)
     )
+    if "edge_flags" in columns:  # from SoFiA's dilation, which has its own rule
+        columns["flags"] &= ~int(Flag.SPATIAL_EDGE | Flag.SPECTRAL_EDGE)
+        columns["flags"] |= columns.pop("edge_flags")
 
 
 def add_world(columns: Columns, cube: Cube) -> None:
@@ -107,7 +110,7 @@ def add_survey(columns: Columns, boxes: Boxes, cube: Cube, physical: bool) -> No
         columns[f"longitude_{place}"], columns[f"latitude_{place}"] = sky
         columns[f"spectral_{channel}"] = _spectral(cube, columns[f"z_{channel}"])
     count, noise = columns["n_voxels"], columns["local_rms"]
-    columns["fill"] = count / boxes.extents.prod(axis=1)
+    columns.setdefault("fill", count / boxes.extents.prod(axis=1))  # dilation leaves the old one
     flux_in_beams, beams = columns.pop("flux_in_beams"), columns.pop("beams")
     if not physical:
         columns["flux_sum"] = columns["flux_total"].copy()

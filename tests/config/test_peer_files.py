@@ -121,7 +121,6 @@ def test_sofia_s_conventions(load):
         ("usePrevious true", "usePrevious is not supported"),
         ("input.data = a\nscfind.treshold = 3", "line 2: .* nearest valid key is scfind.threshold"),
         ("input.data = a\nscfind.threshold 3", "line 2: .* 'key = value'"),
-        ("dilation.enable = true", "dilation.enable is not supported"),
         ("reliability.enable = true\nreliability.fmin = 3", "Replace it with reliability.minSNR"),
         ("reliability.enable = true\nlinker.positivity = true", "linker.positivity cannot"),
     ],
@@ -158,7 +157,7 @@ DUCHAMP_CONTEXTS = [
 ] + ["flagSmooth 1\nsmoothType spatial\nflagAdjacent 0", "StatSec [1:5,*,*]"]
 SOFIA_CONTEXTS = [
     "\n".join(f"{group}.enable = true" for group in groups.split())
-    for groups in ("contsub scaleNoise rippleFilter threshold reliability", "scfind")
+    for groups in ("contsub scaleNoise rippleFilter threshold reliability dilation", "scfind")
 ]
 
 
@@ -183,6 +182,6 @@ def test_no_parameter_is_dropped_silently(load, defaults, contexts, separator):
         values = ("true", "false") if defaults[name] in ("true", "false") else ("17",)
         return any(outcome(f"{others}\n{name}{separator}{v}") != outcome(others) for v in values)
 
-    # Dilation is refused as a whole, and pedantic matters only beside an unknown key.
-    names = [name for name in defaults if not name.startswith(("dilation.", "pipeline.pedantic"))]
+    # This one matters only beside an unknown key.
+    names = [name for name in defaults if name != "pipeline.pedantic"]
     assert [name for name in names if not any(matters(name, c) for c in contexts)] == []

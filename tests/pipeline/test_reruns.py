@@ -103,6 +103,9 @@ CHANGES = {
         "threshold": 0.01, "features": ["peak", "sum"], "scale": 2, "min_snr": 4, "min_pixels": 60,
         "auto_scale": True, "iterations": 1, "tolerance": 2, "positions": "@/positions.txt",
     })),
+    "dilate": ({"dilate.threshold": 0.01, "input.flux_unit": "mJy/beam"}, within("dilate", {
+        "steps_z": 0, "steps_xy": 1, "threshold": -1, "as_sofia": True,
+    })),
     "measure": ({"measure.survey_columns": True}, within("measure", {
         "centre": "peak", "sort": "-x", "survey_columns": False, "physical": False,
         "name_prefix": "A",

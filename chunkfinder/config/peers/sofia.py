@@ -97,6 +97,14 @@ class _Reader(Parameters):
         self._linker()
         if self.on("reliability.enable"):
             self._reliability()
+        if self.on("dilation.enable"):
+            self.copy(
+                "dilate",
+                steps_z="dilation.iterationsZ",
+                steps_xy="dilation.iterationsXY",
+                threshold="dilation.threshold",
+            )
+            self.set("dilate.as_sofia", True)
         self._measurement()
         self._output(cube)
         self.copy_positive("compute", workers="pipeline.threads")
@@ -106,10 +114,6 @@ class _Reader(Parameters):
             text = self.text(name)
             if default in ("true", "false") and text != "true" and _SWITCH.get(text.lower()):
                 self.note(name, f"= {text} is taken as true, though SoFiA would take it as false")
-        if self.on("dilation.enable"):
-            raise self.refusal(
-                "dilation.enable", "is not supported, and would change the masks. Set it to false"
-            )
         if self.on("reliability.enable") and self.text("reliability.fmin"):
             raise self.refusal(
                 "reliability.fmin",

@@ -263,3 +263,20 @@ class ReliabilitySettings(Section):
         if not self.features or len(set(self.features)) < len(self.features):
             raise ValueError("needs at least one of its features, and each only once")
         return self
+
+
+class DilateSettings(Section):
+    """Extension of each source's mask, step by step, while its flux still grows."""
+
+    steps_z: Length = setting(5, "The most steps along the spectrum, each of one channel.")
+    steps_xy: Length = setting(10, "The most steps on the sky, each of one pixel. These come last.")
+    threshold: Real = setting(
+        0.001,
+        "A step must add more than this fraction of the source's flux. If negative, every step "
+        "is taken.",
+    )
+    as_sofia: bool = setting(
+        False,
+        "Count the source's flux in units of the noise and each step's in the cube's unit, and "
+        "flag edges, as SoFiA does.",
+    )

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from chunkfinder.config.settings import SofiaOutputSettings
 from chunkfinder.cube.axes import axis_type
-from chunkfinder.measure.flags import Flag
+from chunkfinder.measure.flags import Flag, has_flag
 from chunkfinder.measure.names import numbered_names, without_letters
 from chunkfinder.output.catalogue import CREATOR
 from chunkfinder.output.findings import Findings
@@ -82,6 +82,7 @@ _SPECTRAL = {
     "VELO": ("v_app", "spect.dopplerVeloc"),
 }
 _FLAGS = Flag.SPATIAL_EDGE | Flag.SPECTRAL_EDGE | Flag.BLANK_IN_REACH
+_MET = 8  # SoFiA's bit for a dilation that met another source
 # Readers of the text catalogue, the Image Pipeline among them, count lines to find the names.
 _LINES_BEFORE_TITLES = 17
 _KEY = ["Header rows:", "  1 = column number", "  2 = parameter name", "  3 = parameter unit", ""]
@@ -147,7 +148,7 @@ def sofia_table(findings: Findings, options: SofiaOutputSettings) -> Table:
     thin = int(Flag.SPECTRAL_EDGE) if cube.voxels.shape[0] <= 2 else 0
     changes: dict[str, Callable[[NDArray[Any]], NDArray[Any]]] = {
         "rel": np.nan_to_num,
-        "flag": lambda flags: flags & int(_FLAGS) | thin,
+        "flag": lambda flags: flags & int(_FLAGS) | has_flag(flags, Flag.NEIGHBOUR) * _MET | thin,
     }
 
     def field(name: str, ours: str, ucd: str) -> Field:

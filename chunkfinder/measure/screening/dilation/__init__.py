@@ -1,0 +1,1 @@
+"""Mask dilation: sources take in the faint voxels round them while their flux still grows."""

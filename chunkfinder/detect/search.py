@@ -88,7 +88,7 @@ def search_stage(mask: DetectionMask, merger: Merger, budget: Budget, name: str)
         task_voxels=mask.task_voxels or _TASK_VOXELS,
         held=held,
     )
-    share = (budget.usable - held) // stage.concurrency
+    share = budget.share(budget.usable - held, stage.concurrency)
     most = scanning(stage.grid.block) + BYTES_PER_RUN * math.prod(stage.tasks.block)
     need = max(min(share, most), stage.need)
     peak = stage.peak + stage.concurrency * (need - stage.need)

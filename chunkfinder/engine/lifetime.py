@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import os
 import signal
 import threading
@@ -17,50 +16,18 @@ from chunkfinder.engine.checkpoint.lock import locked
 from chunkfinder.engine.checkpoint.scratch import Scratch
 from chunkfinder.engine.engine import Engine
 from chunkfinder.engine.memory import release_freed_memory, reuse_freed_memory
-from chunkfinder.engine.plan import resources
-from chunkfinder.engine.plan.budget import (
-    DRIVER_OVERHEAD,
-    MIB,
-    WORKER_OVERHEAD,
-    Budget,
-    format_bytes,
-)
 from chunkfinder.engine.plan.disk import explaining_full_disk
+from chunkfinder.engine.plan.nodes import fit_to_nodes
+from chunkfinder.engine.plan.nodes import plan_budget as plan_budget
 from chunkfinder.engine.progress import Progress
 from chunkfinder.errors import warn
 
 if TYPE_CHECKING:
     from chunkfinder.config.sections.compute import ComputeSettings
-    from chunkfinder.engine.schedulers.cluster import Member
-
-# Of the memory allowed; the rest is for the page cache and whatever else the job runs.
-_DEFAULT_SHARE = 0.75
-# A worker process is not worth its overhead with less than this for its blocks and the driver's.
-_LEAST_ROOM = 128 * MIB
-# A batch job's nodes are not this one, so its defaults cannot follow this one.
-_JOB_CORES, _JOB_MEMORY_PER_CORE = 8, 2048 * MIB
 
 
 class Terminated(KeyboardInterrupt):
     """SIGTERM arrived, as it does at a batch job's time limit. The run stops as for Ctrl-C."""
-
-
-def plan_budget(compute: ComputeSettings, client: Any = None) -> Budget:
-    """Return the memory and workers of one node, or of one batch job. This starts nothing.
-
-    For a cluster that others start, this node stands in until the workers are met.
-    """
-    limit = compute.memory or int(_DEFAULT_SHARE * resources.available_memory())
-    workers = compute.workers or resources.available_cores()
-    if client is None and compute.scheduler == "threads":
-        return Budget(limit, DRIVER_OVERHEAD, workers, compute.block)
-    processes = 1
-    if client is None and compute.scheduler == "processes":
-        workers = processes = _fitting(workers, limit, asked=bool(compute.workers))
-    elif client is None and compute.scheduler in ("slurm", "pbs"):
-        workers = compute.workers or _JOB_CORES
-        limit = compute.memory or workers * _JOB_MEMORY_PER_CORE
-    return Budget(limit, _overhead(processes), workers, compute.block, shared=False)
 
 
 def take_mpi_role(compute: ComputeSettings) -> None:
@@ -82,18 +49,19 @@ def open_engine(
     locks: list[Path],
     progress: Progress | None = None,
     client: Any = None,
+    voxels: int = 0,
 ) -> Iterator[Engine]:
     """Yield an engine with its workers running, and `scratch` and `locks` to itself.
 
     `subject` is the input's path, or a name for an input in memory. When the run succeeds, the
     work on that subject which it did not use is deleted from `scratch`. A `distributed.Client`
-    takes the place of `compute.scheduler`, and is left open.
+    takes the place of `compute.scheduler`, and is left open. `voxels` is as for `plan_budget`.
     """
     if client is None:
         take_mpi_role(compute)
     scratch = scratch.absolute()
     directories = [scratch, *(path.absolute() for path in locks)]
-    engine = Engine(plan_budget(compute, client), Scratch(scratch, subject), progress)
+    engine = Engine(plan_budget(compute, client, voxels), Scratch(scratch, subject), progress)
     with contextlib.ExitStack() as stack:
         stack.enter_context(_stopping_on_sigterm())
         stack.enter_context(explaining_full_disk(directories))
@@ -130,10 +98,11 @@ def _on_cluster(
     inputs: list[str],
 ) -> Iterator[None]:
     from chunkfinder.engine.schedulers.cluster import Cluster
+    from chunkfinder.engine.schedulers.graphs import GraphRunner
     from chunkfinder.engine.schedulers.launch import connect
 
-    ours = client is None and compute.scheduler in ("processes", "slurm", "pbs")
-    if ours and compute.scheduler != "processes":
+    ours = client is None and compute.scheduler in ("auto", "processes", "slurm", "pbs")
+    if ours and compute.scheduler in ("slurm", "pbs"):
         engine.progress.note("Waiting for the first worker job to start")
     folder = engine.folder("cluster", owner)
     try:
@@ -141,43 +110,21 @@ def _on_cluster(
             folder.chmod(0o700)  # it will hold the key; others' workers may be another user's
         with connect(compute, engine.budget, folder, client) as connection:
             engine.monitor.children = connection.pids
-            cluster = Cluster(connection, folder, owner, directories, inputs)
-            cluster.wait_for_workers(connection.expected)
-            engine.runner = cluster.run
-            if not ours:
-                engine.budget = _fit_to_nodes(engine.budget, compute, cluster.nodes())
-            yield
-            if not ours:
-                cluster.leave()
+            cluster, expected = Cluster(connection, owner, directories, inputs), connection.expected
+            try:
+                if (count := cluster.wait_for_workers(expected)) < expected:
+                    warn(f"Only {count} of {expected} workers arrived; using those.")
+                if not ours:
+                    engine.budget = fit_to_nodes(engine.budget, compute, cluster.nodes())
+                engine.runner = GraphRunner(
+                    cluster, folder, engine.budget, None if ours else compute
+                )
+                yield
+            finally:
+                if not ours:
+                    cluster.leave()
     finally:
         engine.scratch.free(folder)
-
-
-def _fit_to_nodes(budget: Budget, compute: ComputeSettings, nodes: list[list[Member]]) -> Budget:
-    """A budget that holds on every node of a cluster that others started."""
-    memory = min(min(sum(m.own_memory for m in node), node[0].node_memory) for node in nodes)
-    threads = max(sum(member.threads for member in node) for node in nodes)
-    limit = compute.memory or int(_DEFAULT_SHARE * memory)
-    workers = min(compute.workers or threads, threads)
-    processes = min(max(map(len, nodes)), workers)
-    if (fitting := _fitting(processes, limit, asked=True)) < processes:
-        workers = processes = fitting
-    return dataclasses.replace(budget, limit=limit, overhead=_overhead(processes), workers=workers)
-
-
-def _fitting(processes: int, limit: int, asked: bool) -> int:
-    """As many of these worker processes as the memory limit has room for, and at least one."""
-    fitting = max((limit - DRIVER_OVERHEAD) // (WORKER_OVERHEAD + _LEAST_ROOM), 1)
-    if asked and fitting < processes:
-        warn(
-            f"compute.memory, {format_bytes(limit)} for a whole node, has room for {fitting} of "
-            f"the {processes} worker processes there. Raise it, or use threads, which need less."
-        )
-    return min(fitting, processes)
-
-
-def _overhead(processes: int) -> int:
-    return DRIVER_OVERHEAD + processes * WORKER_OVERHEAD
 
 
 @contextlib.contextmanager

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import os
 from functools import partial
 from pathlib import Path
@@ -10,9 +11,11 @@ from pathlib import Path
 from chunkfinder.config.sections.compute import ComputeSettings
 from chunkfinder.config.sections.input import InputSettings
 from chunkfinder.cube.cube import Cube
+from chunkfinder.engine.checkpoint.flush import flush
 from chunkfinder.engine.engine import Engine
-from chunkfinder.engine.lifetime import open_engine, plan_budget, take_mpi_role
+from chunkfinder.engine.lifetime import open_engine, take_mpi_role
 from chunkfinder.engine.plan.disk import check_disk
+from chunkfinder.engine.plan.nodes import plan_budget
 from chunkfinder.engine.plan.recorder import record
 from chunkfinder.engine.progress import Progress
 from chunkfinder.errors import InputError
@@ -73,12 +76,15 @@ def convert_cube(
         )
     if os.path.lexists(path):
         raise InputError(f"{path} exists. Give a name for the new store, such as cube.zarr.")
-    scratch = path.with_name(f"{path.name}.partial")
-    check_disk(record(partial(_store, cube), plan_budget(compute)), scratch, path.parent)
-    with open_engine(compute, scratch, str(cube.path), [], progress) as engine:
+    scratch, voxels = path.with_name(f"{path.name}.partial"), math.prod(cube.shape)
+    check_disk(
+        record(partial(_store, cube), plan_budget(compute, None, voxels)), scratch, path.parent
+    )
+    with open_engine(compute, scratch, str(cube.path), [], progress, None, voxels) as engine:
         stored = _store(cube, engine)
         assert isinstance(stored, StoredVolume)
         os.rename(stored.array.path, path)
+        flush(path.parent)
         for folder in engine.scratch.entries():
             engine.scratch.free(folder)
     with contextlib.suppress(OSError):

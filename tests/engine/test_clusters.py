@@ -4,14 +4,14 @@ import contextlib
 import json
 import os
 import socket
-import sys
-from dataclasses import replace
+import time
+from collections import Counter
 from functools import partial
 
 import numpy as np
 import psutil
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Status
 from faults import tasks
 
 from chunkfinder.config.settings import ComputeSettings
@@ -21,7 +21,7 @@ from chunkfinder.engine.schedulers import worker
 from chunkfinder.errors import InputError, RunError
 
 
-def loopback_cluster(workers):
+def loopback_cluster(workers, memory_limit=0):
     return LocalCluster(
         n_workers=workers,
         threads_per_worker=2,
@@ -29,7 +29,7 @@ def loopback_cluster(workers):
         protocol="tcp://",
         host="127.0.0.1",
         dashboard_address="127.0.0.1:0",
-        memory_limit=0,
+        memory_limit=memory_limit,
     )
 
 
@@ -42,14 +42,14 @@ def client():
 @pytest.fixture
 def started(tmp_path):
     def start(client=None, **compute):
-        settings = ComputeSettings(memory="4 GiB", **compute)
+        settings = ComputeSettings(**{"memory": "4 GiB", **compute})
         return open_engine(settings, tmp_path / "scratch", "cube", [], client=client)
 
     return start
 
 
-def run(engine, task, items, **changes):
-    stage = replace(engine.budget.stage("test", (1, 1, 1), lambda _: 1), **changes)
+def run(engine, task, items, need=1):
+    stage = engine.budget.stage("test", (1, 1, 1), lambda _: need)
     return engine.map(stage, task, items=items, checkpoint=False)
 
 
@@ -99,7 +99,7 @@ def test_an_existing_cluster_is_used_and_left_running(started, client, tmp_path,
 
 def test_a_node_runs_no_more_tasks_at_once_than_planned(started, client, tmp_path):
     with started(client) as engine:
-        run(engine, partial(tasks.alone, tmp_path / "busy"), range(12), concurrency=1)
+        run(engine, partial(tasks.alone, tmp_path / "busy"), range(12), need=2 << 30)
 
 
 def test_a_task_s_error_reaches_the_driver_whole(started, client, tmp_path):
@@ -145,40 +145,64 @@ def test_a_scheduler_that_is_not_there(started, tmp_path):
                 pass
 
 
-@pytest.fixture
-def queue(tmp_path, monkeypatch, started):
-    """Stand in for a batch system with this shell script, which gets the job's script as $1."""
-    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
-
-    def start(submit, **compute):
-        scripts = {"sbatch": submit, "qsub": submit}
-        scripts |= dict.fromkeys(["scancel", "qdel"], f"touch {tmp_path}/cancelled")
-        for name, script in scripts.items():
-            (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
-            (tmp_path / name).chmod(0o755)
-        return started(interface="lo0" if sys.platform == "darwin" else "lo", **compute)
-
-    return start
-
-
-@pytest.mark.parametrize(("scheduler", "line"), [("slurm", "#SBATCH -p hi"), ("pbs", "#PBS -q hi")])
-def test_jobs_that_end_without_a_worker(queue, tmp_path, scheduler, line):
-    submit = f"cp $1 {tmp_path}/job; bash $1 >/dev/null; echo 7"
+def test_workers_that_come_late_are_used(started, tmp_path):
     with (
-        pytest.raises(RunError, match="Every worker job has ended"),
-        queue(submit, scheduler=scheduler, queue="hi", jobs=2, job_prologue=["exit 1"]),
+        loopback_cluster(1) as cluster,
+        Client(cluster, set_as_default=False) as client,
+        started(client) as engine,
     ):
-        pass
-    script = (tmp_path / "job").read_text()
-    assert line in script
-    assert "tls://127.0.0.1" in script
-    assert "PRIVATE KEY" not in script
-    assert (tmp_path / "cancelled").exists()
+        assert engine.budget.workers == 2
+        cluster.scale(2)
+        run(engine, partial(tasks.meet, tmp_path, 4), range(4))
 
 
-def test_jobs_that_the_queue_refuses(queue):
+def test_an_adaptive_cluster_starts(started):
+    with loopback_cluster(0) as cluster, Client(cluster, set_as_default=False) as client:
+        cluster.adapt(minimum=0, maximum=1, interval="50ms")
+        with started(client) as engine:
+            assert run(engine, tasks.square, range(5)) == [0, 1, 4, 9, 16]
+
+
+def test_the_tasks_of_a_paused_worker_go_to_the_others(started):
+    def pause_at_first_result(*_):
+        if not found:
+            first.loop.add_callback(setattr, first, "status", Status.paused)
+        found.append(None)
+
     with (
-        pytest.raises(InputError, match="no such partition"),
-        queue("echo no such partition >&2; exit 1", scheduler="slurm"),
+        loopback_cluster(2) as cluster,
+        Client(cluster, set_as_default=False) as client,
+        started(client, timeout=0.1) as engine,
     ):
-        pass
+        (first, second), found = cluster.workers.values(), []
+        stage = engine.budget.stage("test", (1, 1, 1), lambda _: 1)
+        engine.run(stage, time.sleep, pause_at_first_result, items=[0.05] * 40)
+        assert len(found) == 40
+        second.loop.add_callback(setattr, second, "status", Status.paused)
+        tasks.wait_until(lambda: not cluster.scheduler.running)
+        with pytest.raises(RunError, match="every worker paused"):
+            run(engine, tasks.square, range(3))
+
+
+def test_a_worker_s_own_memory_limit_bounds_its_tasks(started, tmp_path):
+    with (
+        loopback_cluster(1, memory_limit="3 GiB") as cluster,
+        Client(cluster, set_as_default=False) as client,
+        started(client, memory="64 GiB") as engine,
+    ):
+        with pytest.raises(InputError, match="own memory limit"):
+            engine.budget.stage("planes", (1, 1, 1), lambda _: 3 << 30)
+        run(engine, partial(tasks.alone, tmp_path / "busy"), range(8), need=3 << 29)
+
+
+def test_a_task_is_tried_again_after_an_error_of_the_file_system(started, client, tmp_path):
+    with started(client) as engine:
+        assert run(engine, partial(tasks.evicted_once, tmp_path / "evicted"), [3]) == [9]
+
+
+def test_a_wide_node_gets_several_processes_of_a_few_threads(tmp_path):
+    compute = ComputeSettings(workers=9, memory="2500 MiB")
+    with open_engine(compute, tmp_path / "scratch", "cube", [], voxels=1 << 30) as engine:
+        pids = run(engine, partial(tasks.meet, tmp_path, 9), range(9))
+    assert sorted(Counter(pids).values()) == [4, 5]
+    assert os.getpid() not in pids

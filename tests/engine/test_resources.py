@@ -3,9 +3,9 @@ import os
 import pytest
 
 from chunkfinder.config.settings import ComputeSettings
-from chunkfinder.engine.lifetime import plan_budget
 from chunkfinder.engine.plan import resources
 from chunkfinder.engine.plan.budget import MIB
+from chunkfinder.engine.plan.nodes import plan_budget
 
 
 @pytest.fixture(autouse=True)
@@ -72,3 +72,22 @@ def test_only_the_worker_processes_that_fit_are_planned(caplog):
     assert budget.usable > 0
     assert f"{budget.workers} of the 32" in caplog.text
     assert plan_budget(ComputeSettings(workers=32, memory="2 GiB")).workers == 32
+
+
+@pytest.mark.parametrize(
+    ("settings", "voxels", "processes"),
+    [
+        ({"workers": 128}, 1 << 34, 32),
+        ({"workers": 128, "memory": "8 GiB"}, 1 << 34, 6),
+        ({"workers": 128}, 1 << 24, None),
+        ({"workers": 8}, 1 << 34, None),
+        ({"workers": 128, "scheduler": "threads"}, 1 << 34, None),
+        ({"workers": 128, "scheduler": "slurm"}, 0, 32),
+        ({"workers": 18, "scheduler": "slurm"}, 0, 6),
+        ({"workers": 8, "scheduler": "slurm"}, 0, 1),
+    ],
+)
+def test_only_a_wide_node_with_a_large_cube_is_split(settings, voxels, processes):
+    budget = plan_budget(ComputeSettings(**{"memory": "200 GiB", **settings}), None, voxels)
+    assert (None if budget.shared else budget.processes) == processes
+    assert budget.workers == settings["workers"]

@@ -1,5 +1,6 @@
 """Tasks for tests of the engine, in a module that worker processes can import."""
 
+import errno
 import os
 import signal
 import time
@@ -33,6 +34,20 @@ def alone(marker, item):
     marker.touch(exist_ok=False)
     time.sleep(0.01)
     marker.unlink()
+
+
+def meet(folder, count, item):
+    """Ends only once so many tasks have begun."""
+    (folder / f"here-{item}").touch()
+    wait_until(lambda: len(list(folder.glob("here-*"))) >= count)
+    return os.getpid()
+
+
+def evicted_once(marker, item):
+    if not marker.exists():
+        marker.touch()
+        raise OSError(errno.EIO, "Input/output error")
+    return item * item
 
 
 def endless(folder, item):

@@ -21,7 +21,7 @@ from chunkfinder.config.sections.values import (
     one_line,
 )
 
-SCHEDULERS = ("threads", "processes", "slurm", "pbs", "mpi")
+SCHEDULERS = ("auto", "threads", "processes", "slurm", "pbs", "mpi")
 
 
 def as_scheduler(value: Any, base: Path = Path()) -> str:
@@ -67,9 +67,10 @@ class ComputeSettings(Section):
         "none, the cores this process may use, or all of a running cluster's.",
     )
     scheduler: Annotated[str, BeforeValidator(lambda value: as_scheduler(value))] = setting(
-        "threads",
+        "auto",
         f"{', '.join(SCHEDULERS)}, a dask scheduler's address (tcp://host:port), or "
-        "the path of its scheduler file.",
+        "the path of its scheduler file. auto is threads, or for a large cube on more than 8 "
+        "cores, several processes of a few threads.",
     )
     block: Annotated[tuple[PositiveCount, PositiveCount, PositiveCount], Listed] | None = setting(
         None, "The block shape as [z, y, x]. If none, it is planned from the memory limit."

@@ -83,6 +83,8 @@ class Budget:
     workers: int
     block: Shape | None = None  # compute.block
     shared: bool = True  # tasks run in the driver's process, and can see its arrays
+    processes: int = 1  # that the workers' threads are shared among
+    per_process: int | None = None  # for the tasks of one process, if dask limits its memory
 
     @property
     def usable(self) -> int:
@@ -92,6 +94,12 @@ class Budget:
     def for_driver(self) -> int:
         """The most that the driver may hold: sources, the catalogue, cubes kept in memory."""
         return max(self.usable // 2, 0)
+
+    def share(self, room: int, tasks: int) -> int:
+        """The most for each of so many tasks that run at once in `room` bytes of a node."""
+        if self.per_process is None:
+            return room // tasks
+        return min(room // tasks, self.per_process // -(-tasks // self.processes))
 
     def less(self, held: int) -> Budget:
         """What is left while the driver holds so many bytes."""
@@ -132,7 +140,7 @@ class Budget:
         """
         room = self.usable - held
         if self.block is None:
-            block = _plan_block(shape, need, room // self.workers, whole, align, voxels)
+            block = _plan_block(shape, need, self.share(room, self.workers), whole, align, voxels)
         else:
             sizes = zip(self.block, shape, whole, strict=True)
             block = triple(n if spans else min(b, n) for b, n, spans in sizes)
@@ -144,6 +152,13 @@ class Budget:
                 f"{format_bytes(self.overhead + held)} for the program.",
                 self.overhead + max(held + each, 2 * each if held else 0),
                 self.block is not None,
+            )
+        if self.per_process is not None and each > self.per_process:
+            raise InputError(
+                f"The workers' own memory limit is too small for the stage '{name}': a block of "
+                f"{list(block)} needs {format_bytes(each)}, and a worker has room for "
+                f"{format_bytes(self.per_process)}. Start fewer workers on each node, with more "
+                "memory each."
             )
         grid = Grid(Box.of(shape), block)
         most = min(max(math.prod(shape) // task_voxels, _FEWEST_TASKS), _MOST_TASKS)

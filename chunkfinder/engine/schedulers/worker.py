@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import errno
 import json
 import os
 import pickle
@@ -9,20 +11,29 @@ import platform
 import socket
 import sys
 import threading
+import time
 import traceback
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from chunkfinder import _version
 from chunkfinder.engine import kernel_cache
 from chunkfinder.engine.checkpoint.lock import lock_owner
+from chunkfinder.engine.checkpoint.records import Damaged
 from chunkfinder.engine.memory import release_freed_memory, reuse_freed_memory
+from chunkfinder.engine.plan.budget import WORKER_OVERHEAD, format_bytes
+from chunkfinder.engine.plan.nodes import room_in_process
 from chunkfinder.engine.plan.resources import available_memory
+from chunkfinder.engine.schedulers.slots import slot
 from chunkfinder.engine.schedulers.task_file import TaskFile
-from chunkfinder.engine.schedulers.threads import Stopped, Stopper
+from chunkfinder.engine.schedulers.threads import TRIM_SHARE, Stopped, Stopper
 from chunkfinder.errors import RunError
 
-_WATCH_SECONDS = 0.1
+JOB_VARIABLE = "CHUNKFINDER_JOB"  # tells apart batch jobs that share a node
+_WATCH_SECONDS, _RETRY_SECONDS = 0.1, 0.5
+# What a network file system gives a node that it has evicted, or cannot reach for now.
+_PASSING = (errno.EIO, errno.ESTALE, errno.ESHUTDOWN, errno.ENOTCONN, errno.ETIMEDOUT)
 
 
 class Order(NamedTuple):
@@ -31,13 +42,15 @@ class Order(NamedTuple):
     task: TaskFile
     scratch: Path
     owner: str  # the run, as the lock on its scratch directory names it
-    trim_above: int
+    need: int  # bytes for one task
+    at_once: int  # tasks on a node; 0 for as many as it has threads
+    share: int  # tasks' worth of freed memory that a process may keep
 
 
-class Outcome(NamedTuple):
-    result: Any
-    error: Exception | None
-    compiled: bool
+class Failure(NamedTuple):
+    """The result of a task that raised an error which another try would raise too."""
+
+    error: Exception
 
 
 def software() -> str:
@@ -54,25 +67,45 @@ def introduce(owner: str, locks: list[str], inputs: list[str], dask_worker: Any)
         "software": software(),
         "host": socket.gethostname(),
         "unseen": unseen + [path for path in inputs if not os.access(path, os.R_OK)],
-        "threads": dask_worker.state.nthreads,
-        "own_memory": dask_worker.memory_manager.memory_limit or available_memory(),
-        "node_memory": available_memory(),
+        "member": {
+            "name": str(dask_worker.name),
+            "node": _node(),
+            "threads": dask_worker.state.nthreads,
+            "own_memory": dask_worker.memory_manager.memory_limit or 0,
+            "node_memory": available_memory(),
+        },
     }
 
 
-def perform(packed: bytes) -> bytes:
-    """Run one task. It comes and goes pickled, so dask neither searches nor alters it."""
-    import cloudpickle
-    from distributed import get_worker
+def statuses(dask_scheduler: Any) -> dict[str, str]:
+    """On the scheduler: whether each worker is running or paused, leaving out any other."""
+    found = {address: state.status.name for address, state in dask_scheduler.workers.items()}
+    return {address: status for address, status in found.items() if status in ("running", "paused")}
 
-    order, item = pickle.loads(packed)
+
+def unstarted(dask_worker: Any) -> list[Any]:
+    """The keys of the tasks that this worker holds, and has not begun."""
+    return [task.key for task in dask_worker.state.ready]
+
+
+def perform(drivers_software: str, packed_order: bytes, packed_item: bytes) -> bytes:
+    """Run one task, and return its result and whether it compiled a kernel.
+
+    All of it comes and goes pickled, so dask neither searches nor alters it.
+    """
+    import cloudpickle
+    from distributed import Reschedule, get_worker
+
+    if drivers_software != software():
+        raise RunError(f"A worker runs {software()}, and the driver {drivers_software}.")
+    order: Order = pickle.loads(packed_order)
     worker, stopper, ended = get_worker(), Stopper(), threading.Event()
     state = worker.state.tasks[worker.get_current_task()]
 
     def watch() -> None:
         # dask marks the tasks of a driver that stopped or died, but lets them run on.
         while not ended.wait(_WATCH_SECONDS):
-            if state.state == "cancelled":
+            if state.state == "cancelled" or worker.status.name in ("closing", "closed"):
                 stopper.stop()
                 return
 
@@ -80,21 +113,63 @@ def perform(packed: bytes) -> bytes:
     compiled = threading.Event()
     kernel_cache.on_compile.append(compiled.set)
     try:
-        if lock_owner(order.scratch) != order.owner:
-            raise Stopped
-        outcome = Outcome(stopper.call(order.task.unpack(), item), None, compiled.is_set())
+        result = stopper.call(partial(_in_turn, order, worker), packed_item)
     except Stopped:
-        lost = RunError(f"This run lost its lock on {order.scratch}. Run the same command again.")
-        outcome = Outcome(None, lost, False)
+        raise Reschedule from None
     except Exception as error:
         error.add_note(f"On the worker {worker.address}:\n{traceback.format_exc()}")
-        outcome = Outcome(None, error.with_traceback(None), False)
+        if _may_pass(error):
+            time.sleep(_RETRY_SECONDS)
+            raise  # for dask to try again
+        result = Failure(error.with_traceback(None))
     finally:
         ended.set()
         kernel_cache.on_compile.remove(compiled.set)
-    release_freed_memory(above=order.trim_above)
-    answer: bytes = cloudpickle.dumps(outcome)
+    if not worker.state.ready:  # the stage may be over, and the driver want the memory
+        release_freed_memory()
+    answer: bytes = cloudpickle.dumps((result, compiled.is_set()))
     return answer
+
+
+def _in_turn(order: Order, worker: Any, packed_item: bytes) -> Any:
+    """Run a task once there is memory for it, both in this process and on its node."""
+    share, limit = order.share, worker.memory_manager.memory_limit
+    with contextlib.ExitStack() as stack:
+        if (
+            limit
+            and (fitting := room_in_process(limit) // max(order.need, 1)) < worker.state.nthreads
+        ):
+            if not fitting:
+                raise RunError(
+                    f"The worker {worker.address} has a memory limit of {format_bytes(limit)}, too "
+                    f"little for a task of {format_bytes(order.need)}. Run the same command "
+                    "again, and the tasks will be planned to fit it."
+                )
+            share = min(share, fitting)
+            stack.enter_context(slot(f"{order.owner} {worker.address}", fitting))
+        if order.at_once:
+            stack.enter_context(slot(f"{order.owner} {_node()}", order.at_once))
+        if lock_owner(order.scratch) != order.owner:
+            message = f"This run lost its lock on {order.scratch}. Run the same command again."
+            raise _LostLock(message)
+        result = order.task.unpack()(pickle.loads(packed_item))
+        release_freed_memory(above=int(TRIM_SHARE * (WORKER_OVERHEAD + share * order.need)))
+        return result
+
+
+class _LostLock(RunError):
+    """Another run has taken over, or this node cannot read the lock just now."""
+
+
+def _may_pass(error: BaseException) -> bool:
+    """Whether an error may be this node's trouble with the file system, and not the files'."""
+    causes = error, error.__cause__
+    passing = any(isinstance(cause, OSError) and cause.errno in _PASSING for cause in causes)
+    return passing or isinstance(error, Damaged | _LostLock)
+
+
+def _node() -> str:
+    return os.environ.get(JOB_VARIABLE) or socket.gethostname()
 
 
 def serve() -> None:
@@ -112,14 +187,14 @@ def serve() -> None:
         sys.stdin.read()
         os._exit(0)
 
-    async def work(address: str, config: dict[str, Any]) -> None:
+    async def work(address: str, config: dict[str, Any], threads: int) -> None:
         dask.config.set(config)
         async with Worker(
             address,
             host="127.0.0.1",
             protocol="tls",
             security=Security(),
-            nthreads=1,
+            nthreads=threads,
             memory_limit=0,
             dashboard=False,
             dashboard_address="127.0.0.1:0",

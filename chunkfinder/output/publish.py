@@ -16,6 +16,7 @@ from dataclasses import dataclass
 from fnmatch import fnmatch
 from pathlib import Path
 
+from chunkfinder.engine.checkpoint.flush import flush
 from chunkfinder.errors import InputError, warn
 from chunkfinder.output.manifest import (
     Entry,
@@ -144,6 +145,9 @@ class Publisher:
         """List the files of a product that has been written."""
         folder, listing = self._places(target, key)
         product, parent = self._relative(target.paths[0]), target.paths[0].parent
+        for file in _files_in(folder):
+            flush(file)
+        flush(self.staged(target, key) if target.folder else folder)
         entries = (
             Entry(
                 target.kind,

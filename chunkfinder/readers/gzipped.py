@@ -12,7 +12,7 @@ from pathlib import Path
 
 from chunkfinder.cube.scaling import PIECE_BYTES
 from chunkfinder.engine.blocks import Lengths, Slices
-from chunkfinder.engine.checkpoint.records import replacing
+from chunkfinder.engine.checkpoint.records import has_size, replacing
 from chunkfinder.errors import InputError
 from chunkfinder.readers.container import InputFile, StoredArray
 from chunkfinder.readers.fits_reader import FitsArray
@@ -101,11 +101,23 @@ class GzipArray(StoredArray):
                 pass
 
     def unpack(self, target: Path) -> None:
-        """Write the array's bytes to a file, which appears only once it is whole."""
+        """Write the array's bytes and their CRC-32 to a file, which appears only once whole."""
+        checksum = 0
         with replacing(target) as temporary, temporary.open("wb") as out:
-            out.writelines(self._pieces())
-            out.flush()
-            os.fsync(out.fileno())
+            for piece in self._pieces():
+                out.write(piece)
+                checksum = zlib.crc32(piece, checksum)
+            out.write(checksum.to_bytes(4, "little"))
+
+    def is_unpacked(self, target: Path) -> bool:
+        """Whether what `unpack` wrote is there and unaltered. This reads all of it."""
+        if not has_size(target, self.stored_bytes + 4):
+            return False
+        checksum = 0
+        with target.open("rb") as file:
+            for start in range(0, self.stored_bytes, _PIECE):
+                checksum = zlib.crc32(file.read(min(_PIECE, self.stored_bytes - start)), checksum)
+            return file.read() == checksum.to_bytes(4, "little")
 
     def unpacked(self, target: Path) -> FitsArray:
         """The array in the file that `unpack` wrote. Its key stays that of the gzip file."""

@@ -21,7 +21,6 @@ from chunkfinder.cube.header import Cards, cards_of, count, text_of
 from chunkfinder.cube.units import conversion, parse_unit, unit_text
 from chunkfinder.cube.wcs_cards import keeping_axes
 from chunkfinder.engine.blocks import Box, triple
-from chunkfinder.engine.checkpoint import records
 from chunkfinder.engine.engine import Engine
 from chunkfinder.errors import InputError, warn
 from chunkfinder.readers.arrays import open_object, open_zarr
@@ -141,7 +140,7 @@ def _unpacked(volume: Volume, engine: Engine) -> Volume:
     stage = engine.budget.stage(
         "unpack", (1, 1, 1), lambda _: STREAM_BYTES, scratch_bytes=size, files=1
     )
-    if not records.has_size(target := folder / "voxels", size):
+    if not engine.on_disk(array.is_unpacked, target := folder / "voxels"):
         engine.map(stage, array.unpack, items=[target], checkpoint=False)
     plain = engine.on_disk(array.unpacked, target) or array.plain
     return InputVolume(plain, volume.axes, volume.region)

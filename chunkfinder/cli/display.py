@@ -48,27 +48,29 @@ def duration(seconds: float) -> str:
 
 
 class _Warnings(logging.Handler):
-    def __init__(self) -> None:
+    def __init__(self, subject: str) -> None:
         super().__init__(logging.WARNING)
+        self._subject = subject
         self._shown: set[str] = set()
 
     def emit(self, record: logging.LogRecord) -> None:
         message = record.getMessage()
         if message not in self._shown:
             self._shown.add(message)
-            say(f"Warning: {message}")
+            say(f"Warning: {self._subject}{message}")
 
 
 @contextmanager
-def showing_warnings() -> Iterator[None]:
-    """Show each warning once, as it is given."""
-    handler, propagate = _Warnings(), log.propagate
-    log.addHandler(handler)
+def showing_warnings(subject: str = "") -> Iterator[None]:
+    """Show each warning once, as it is given, after the words in `subject`."""
+    handlers, propagate = log.handlers, log.propagate
+    others = [handler for handler in handlers if not isinstance(handler, _Warnings)]
+    log.handlers = [*others, _Warnings(subject)]
     log.propagate = False
     try:
         yield
     finally:
-        log.removeHandler(handler)
+        log.handlers = handlers
         log.propagate = propagate
 
 

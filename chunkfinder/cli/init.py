@@ -1,12 +1,11 @@
 """`chunkfinder init`: a commented YAML file to start from."""
 
-import re
 import shlex
 import sys
 from pathlib import Path
 
 from chunkfinder.cli.display import show
-from chunkfinder.config.load import is_cube, load_settings
+from chunkfinder.config.load import cube_stem, is_cube, load_settings
 from chunkfinder.config.presets import describe_preset
 from chunkfinder.config.settings import Settings
 from chunkfinder.config.template import to_yaml
@@ -21,7 +20,7 @@ def write_settings(source: Path | None, output: Path | None, overrides: list[str
         lines.append(
             _about_cube(settings) if is_cube(source) else f"Translated from {source.name}."
         )
-        stem = re.sub(r"(\.\w+)?(\.gz|\.fz|\.bz2)?(\[.*\])?$", "", source.absolute().name, count=1)
+        stem = cube_stem(source)
     elif settings.preset is not None:
         stem = settings.preset
     else:

@@ -138,19 +138,48 @@ def settings_for(source: Path, overrides: list[str] | None) -> "Settings":
 
 @app.command()
 def run(
-    source: Source, preset: Preset = None, overrides: Overrides = None, quiet: Quiet = False
+    source: Source,
+    cubes: Annotated[
+        list[Path] | None,
+        typer.Argument(
+            metavar="[CUBE]...",
+            help="Cubes to search in turn. Each gets a directory inside output.directory, and "
+            "their catalogues are joined.",
+        ),
+    ] = None,
+    preset: Preset = None,
+    overrides: Overrides = None,
+    quiet: Quiet = False,
 ) -> None:
-    """Search a cube, and write its catalogue and mask.
+    """Search a cube, or many, and write its catalogue and mask.
 
     A run that was stopped goes on from what it had finished.
     """
+    given = changes(preset, overrides)
+    if cubes:
+        with resumable():
+            status = _run_many(source, cubes, given, quiet)
+        raise typer.Exit(status)
     with resumable(), collecting_warnings():
-        settings = settings_for(source, changes(preset, overrides))
+        settings = settings_for(source, given)
 
         from chunkfinder import pipeline
         from chunkfinder.cli.summary import summarise_run
 
         show(summarise_run(pipeline.run(settings, choose_progress(quiet))))
+
+
+def _run_many(source: Path, cubes: list[Path], overrides: list[str], quiet: bool) -> int:
+    from chunkfinder.cli.batch import run_batch
+    from chunkfinder.config.load import is_cube
+
+    if is_cube(source.expanduser()):
+        cubes = [source, *cubes]
+    elif source.exists() and not source.is_file():
+        raise InputError(f"{source} can be read only once. For many cubes, save it as a file.")
+    return run_batch(
+        cubes, lambda more: settings_for(source, overrides + more), choose_progress(quiet)
+    )
 
 
 @app.command()

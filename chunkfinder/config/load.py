@@ -114,6 +114,11 @@ def is_cube(path: Path) -> bool:
         return file.read(16).startswith(_CUBE_STARTS)
 
 
+def cube_stem(path: Path) -> str:
+    """A file's name without its endings, such as .fits.gz or an extension in brackets."""
+    return re.sub(r"(\.\w+)?(\.gz|\.fz|\.bz2)?(\[.*\])?$", "", path.absolute().name, count=1)
+
+
 def _read(path: Path, overrides: Mapping[str, Any]) -> Draft:
     if is_cube(path):
         return Draft(str(path), {"input": {"path": path}})

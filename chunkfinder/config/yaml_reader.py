@@ -48,7 +48,7 @@ def read_value(name: str, text: str, origin: str) -> Any:
     """One value as ``--set`` gives it: a YAML list, mapping or quoted text, or else plain text."""
     if name == "region" and "*" in text and text.startswith("["):
         return text
-    if text.startswith(("[", "{", '"', "'")):
+    if text.startswith(("[", "{", '"', "'")) and not text.startswith("{cube}"):
         return _Builder(origin, {}, numbered=False).build(text)
     return None if _is_null(text) else text
 

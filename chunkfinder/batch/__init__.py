@@ -1,0 +1,1 @@
+"""One search of each of many cubes, and their joined catalogue."""

@@ -10,7 +10,7 @@ from chunkfinder.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from chunkfinder.api import find, open_result
-    from chunkfinder.result import Result
+    from chunkfinder.result.result import Result
 
 __all__ = ["InputError", "Result", "RunError", "__version__", "find", "open_result"]
 

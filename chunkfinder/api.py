@@ -14,14 +14,16 @@ import numpy as np
 
 from chunkfinder import pipeline
 from chunkfinder.config.load import SettingsSource, to_settings
-from chunkfinder.config.settings import InputSettings, Settings
-from chunkfinder.cube.cube import Cube
+from chunkfinder.config.settings import Settings
+from chunkfinder.engine.blocks import triple
 from chunkfinder.errors import InputError, collecting_warnings
 from chunkfinder.measure.columns import COLUMNS
 from chunkfinder.measure.results import Measured
-from chunkfinder.output.saved import SavedSources, load_result
+from chunkfinder.output.saved import SavedSources, load_catalogue, load_result
 from chunkfinder.readers.open import open_cube
-from chunkfinder.result import Result
+from chunkfinder.result.progress import showing_progress
+from chunkfinder.result.result import Result
+from chunkfinder.result.voxels import HeldRuns, MaskFile, SourceVoxels
 from chunkfinder.statistics.summary import Statistics
 
 if TYPE_CHECKING:
@@ -35,6 +37,7 @@ def find(
     preset: str | None = None,
     header: Any = None,
     client: Any = None,
+    progress: bool | None = None,
 ) -> Result:
     """Find and measure the sources in a cube.
 
@@ -55,6 +58,8 @@ def find(
     client
         A ``distributed.Client`` to run on, in place of ``compute.scheduler``. Its workers must
         share the scratch directory.
+    progress
+        Whether to show progress. By default it is shown only in a notebook.
 
     Returns
     -------
@@ -71,8 +76,8 @@ def find(
             raise InputError(f"{cube} is not a cube. Give a file of settings as config=.")
         settings = to_settings(config, preset)
         opened = open_cube(settings.input.path if cube is None else cube, settings.input, header)
-        with _settled(settings, cube) as settings:
-            findings = pipeline.run(settings, cube=opened, client=client).findings
+        with _settled(settings, cube) as settings, showing_progress(progress) as display:
+            findings = pipeline.run(settings, display, opened, client).findings
     saved = SavedSources(
         findings.measured.sources,
         opened.origin,
@@ -80,29 +85,35 @@ def find(
         opened.image_header(axes="cube"),
         opened.image_header(),
     )
-    return Result(
-        _table(findings.measured), findings.statistics, findings.warnings, saved, lambda: opened
-    )
+    catalogue, given = _table(findings.measured), settings.model_dump(mode="json")
+    return Result(catalogue, findings.statistics, findings.warnings, HeldRuns(saved), given, opened)
 
 
 def open_result(directory: str | os.PathLike[str]) -> Result:
     """Return the `Result` of the finished run whose ``output.directory`` is `directory`.
 
-    Its ``output.products`` must have included ``catalogue`` and ``sources``. The input cube is
-    opened only if a cubelet is asked for.
+    Its ``output.products`` must have included ``catalogue``, and ``mask`` or ``sources``; the
+    default ones do. The input cube is opened only if a cubelet or a plot is asked for.
     """
-    saved = load_result(directory)
-    recorded = saved.record["statistics"]
+    folder = Path(directory).expanduser().absolute()
+    voxels: SourceVoxels
+    if (folder / "sources.npz").is_file():
+        saved = load_result(folder)
+        record, catalogue, voxels = saved.record, saved.catalogue, HeldRuns(saved)
+    else:
+        record, catalogue = load_catalogue(folder)
+        if "mask.fits" not in record["products"]:
+            raise InputError(
+                f"{folder} has no mask.fits or sources.npz. Run again with mask or sources in "
+                "output.products."
+            )
+        voxels = MaskFile(folder / "mask.fits", catalogue, triple(record["cube"]["origin"]))
+    recorded = record["statistics"]
     numbers: dict[str, Any] = {
         n: math.nan if value is None else value for n, value in recorded.items()
     }
     statistics = Statistics(**numbers | {"growth_threshold": recorded["growth_threshold"]})
-
-    def reopen() -> Cube:
-        settings = InputSettings.model_validate(saved.record["settings"]["input"])
-        return open_cube(settings.path, settings)
-
-    return Result(saved.catalogue, statistics, saved.record["warnings"], saved, reopen)
+    return Result(catalogue, statistics, record["warnings"], voxels, record["settings"])
 
 
 @contextlib.contextmanager

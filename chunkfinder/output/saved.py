@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from chunkfinder.output.findings import Findings
 
 _FORMAT, _VERSION = "chunkfinder sources", 1
+_MISMATCH = "The files in {} list different sources. Run the search again."
 
 
 @dataclass(frozen=True)
@@ -85,9 +86,20 @@ def load_sources(path: Path) -> SavedSources:
 
 def load_result(directory: str | os.PathLike[str]) -> Saved:
     """Load a run whose `output.products` included `catalogue` and `sources`."""
+    folder = Path(directory)
+    record, catalogue = load_catalogue(folder)
+    if not (folder / "sources.npz").is_file():
+        raise InputError(f"{folder} has no sources.npz. Run again with sources in output.products.")
+    saved = load_sources(folder / "sources.npz")
+    if saved.sources.size != len(catalogue):
+        raise InputError(_MISMATCH.format(folder))
+    return Saved(**vars(saved), catalogue=catalogue, record=record)
+
+
+def load_catalogue(folder: Path) -> tuple[dict[str, Any], Table]:
+    """Return a finished run's record (run.json) and its catalogue."""
     from astropy.table import Table
 
-    folder = Path(directory)
     try:
         record = json.loads((folder / "run.json").read_text())
         count = record["sources"]
@@ -96,16 +108,14 @@ def load_result(directory: str | os.PathLike[str]) -> Saved:
             f"{folder} holds no finished run: run.json is missing or damaged. "
             "Give the output.directory of a run that has finished."
         ) from None
-    for name, product in (("sources.npz", "sources"), ("catalogue.ecsv", "catalogue")):
-        if not (folder / name).is_file():
-            raise InputError(
-                f"{folder} has no {name}. Run again with {product} in output.products."
-            )
-    saved = load_sources(folder / "sources.npz")
+    if not (path := folder / "catalogue.ecsv").is_file():
+        raise InputError(
+            f"{folder} has no {path.name}. Run again with catalogue in output.products."
+        )
     try:
-        catalogue = Table.read(folder / "catalogue.ecsv", format="ascii.ecsv", encoding="utf-8")
+        catalogue = Table.read(path, format="ascii.ecsv", encoding="utf-8")
     except ValueError as error:
-        raise InputError(f"{folder}/catalogue.ecsv is damaged. Run the search again.") from error
-    if not len(catalogue) == saved.sources.size == count:
-        raise InputError(f"The files in {folder} list different sources. Run the search again.")
-    return Saved(**vars(saved), catalogue=catalogue, record=record)
+        raise InputError(f"{path} is damaged. Run the search again.") from error
+    if len(catalogue) != count:
+        raise InputError(_MISMATCH.format(folder))
+    return record, catalogue

@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from chunkfinder.config.sections.search import Quantity
-from chunkfinder.engine.blocks import Grid, Shape
+from chunkfinder.engine.blocks import Box, Shape
 from chunkfinder.engine.engine import Engine
 from chunkfinder.errors import warn
 from chunkfinder.output.findings import Findings
 from chunkfinder.output.images.headers import with_unit
-from chunkfinder.output.images.resume import fill, resume_image
-from chunkfinder.store.fits_writer import ImageFile
-from chunkfinder.volumes.volume import Volume, voxel_bytes
+from chunkfinder.output.images.resume import fill_pages, resume_image
+from chunkfinder.store.pages import paged_stage
+from chunkfinder.volumes.volume import Volume, Voxels
 
 if TYPE_CHECKING:
     from chunkfinder.filters.sliding_box import BoxSnr
@@ -43,30 +43,21 @@ def write_box_maps(
     }
 
     def need(block: Shape) -> int:
-        copy_to_write = voxel_bytes(block)
-        return max(box.need(block), snr.need(block)) + copy_to_write
+        return box.need(block) + snr.need(block)
 
-    stage = engine.budget.stage(
-        "write box maps",
-        box.shape,
-        need,
-        whole=box.whole,
-        align=box.align,
-        output_bytes=sum(image.size for image in images.values()),
-        files=len(images),
+    files, size = list(images.values()), sum(image.size for image in images.values())
+    stage = paged_stage(
+        "write box maps", files, box, engine.budget, need, output_bytes=size, files=len(files)
     )
-    task = partial(_write, snr, box, findings.statistics.threshold, images)
-    fill(engine, stage, task, [image.path for image in images.values()])
+    fill_pages(
+        engine, stage, files, partial(_read, snr, box, findings.statistics.threshold, [*names])
+    )
 
 
-def _write(
-    snr: Volume, box: BoxSnr, threshold: float, images: Mapping[Quantity, ImageFile], blocks: Grid
-) -> None:
+def _read(
+    snr: Volume, box: BoxSnr, threshold: float, kinds: list[Quantity], block: Box
+) -> list[Voxels]:
     """The S/N is at hand already; the other maps take the boxes again, once for them all."""
-    others = [kind for kind in images if kind != "snr"]
-    for block in blocks:
-        if "snr" in images:
-            images["snr"].write(block, snr.read(block))
-        maps = box.maps(block, others, threshold) if others else {}
-        for kind in others:
-            images[kind].write(block, maps.pop(kind))
+    others = [kind for kind in kinds if kind != "snr"]
+    maps = box.maps(block, others, threshold) if others else {}
+    return [snr.read(block) if kind == "snr" else maps[kind] for kind in kinds]

@@ -21,6 +21,11 @@ from chunkfinder.engine.checkpoint.keys import fingerprint
 from chunkfinder.errors import RunError
 from chunkfinder.volumes.volume import Volume, Voxels, voxel_bytes
 
+_PIECE_VOXELS = 1 << 18  # a MiB of float32
+# Blocks of whole rows suit every stage once a plane holds many such pieces. They are several
+# planes deep, so that a halo along the spectra adds little.
+_MANY_PIECES, _PLANES = 16, 16
+
 
 class StoredArray(ABC):
     """An array of any number of axes, in numpy's order. Small and picklable if it is on disk."""
@@ -91,18 +96,30 @@ class InputFile:
             raise RunError(f"Cannot read {self.path}: {error.strerror or error}.") from error
 
 
+def _alignments(axes: AxisOrder, shape: Shape) -> tuple[Shape, Shape]:
+    """The blocks that suit a plain file: for any stage, and for reads of a MiB or more."""
+    _, middle, fast = axes.from_zyx(np.empty((0, 1, 2))).shape
+    rows = 1 << ((_PIECE_VOXELS - 1) // shape[fast]).bit_length()
+    long_reads = triple({middle: rows, fast: shape[fast]}.get(axis, _PLANES) for axis in range(3))
+    if shape[middle] >= _MANY_PIECES * rows:
+        return long_reads, long_reads
+    row = 4096 if fast == 2 else 256
+    return triple(row if axis == fast else 1 for axis in range(3)), long_reads
+
+
 class InputVolume(Volume):
-    """A region of one plane of a stored array, as z, y, x."""
+    """A region of one plane of a stored array, as z, y, x.
+
+    Blocks that are multiples of `long_reads` are read in the longest pieces.
+    """
 
     def __init__(self, array: StoredArray, axes: AxisOrder, region: Box) -> None:
         self.array, self.axes, self.region = array, axes, region
         self.shape = region.shape
         if array.chunks is not None:
-            self.align = axes.pick(array.chunks[::-1])
-        else:  # keep the file's rows long
-            fastest = min(axis for axis in axes.zyx if axis is not None)
-            row = 4096 if fastest == axes.x else 256
-            self.align = triple(row if axis == fastest else 1 for axis in axes.zyx)
+            self.align = self.long_reads = axes.pick(array.chunks[::-1])
+        else:
+            self.align, self.long_reads = _alignments(axes, self.shape)
         self.key = fingerprint(array.key, axes, region)
 
     def read(self, box: Box) -> Voxels:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import math
 import os
 from functools import partial
@@ -98,9 +99,12 @@ def _source_marker(cube: Cube) -> str:
 
 
 def _store(cube: Cube, engine: Engine) -> Volume:
-    return find_kept(cube.voxels.key, cube.shape, engine, _STAGE) or keep(
-        unpacked(cube, engine).voxels, engine, _STAGE, voxels=_BLOCK_VOXELS, cube=cube.describe()
-    )
+    if (kept := find_kept(cube.voxels.key, cube.shape, engine, _STAGE)) is not None:
+        return kept
+    volume = copy.copy(unpacked(cube, engine).voxels)
+    if isinstance(volume, InputVolume):
+        volume.align = volume.long_reads
+    return keep(volume, engine, _STAGE, voxels=_BLOCK_VOXELS, cube=cube.describe())
 
 
 def _existing(cube: Cube, in_place: bool) -> Volume | None:

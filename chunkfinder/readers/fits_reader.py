@@ -15,8 +15,18 @@ from chunkfinder.engine.blocks import Lengths, Slices, lengths_of
 from chunkfinder.engine.checkpoint.keys import fingerprint
 from chunkfinder.engine.jit import kernel
 from chunkfinder.readers.container import InputFile, StoredArray
-from chunkfinder.store.rows import BUFFER_BYTES, Bytes, Rows, find_rows, move_rows, read_rows
+from chunkfinder.store.rows import (
+    BUFFER_BYTES,
+    PIECE_BYTES,
+    Bytes,
+    Rows,
+    find_rows,
+    move_rows,
+    read_rows,
+)
 from chunkfinder.volumes.volume import Voxels
+
+_READ_BYTES = 4 * PIECE_BYTES  # the most that is read before it is decoded
 
 
 class FitsArray(StoredArray):
@@ -28,6 +38,9 @@ class FitsArray(StoredArray):
         self.file, self.offset, self.shape = file, offset, shape
         self.dtype, self.scaling = dtype, scaling
         self.key = fingerprint(file, offset, shape, dtype.str, scaling)
+
+    def workspace(self, lengths: Lengths) -> int:
+        return super().workspace(lengths) + (0 if self._is_plain else _READ_BYTES)
 
     def read(self, slices: Slices) -> Voxels:
         rows = find_rows(self.shape, slices, self.dtype.itemsize, self.offset)
@@ -45,15 +58,18 @@ class FitsArray(StoredArray):
         lengths, itemsize = lengths_of(slices), self.dtype.itemsize
         voxels = np.empty(math.prod(lengths), np.float32)
         in_place = self._is_plain
-        stored = np.empty(0 if in_place else min(voxels.size, PIECE_VOXELS), self.dtype)
-        for start in range(0, voxels.size, PIECE_VOXELS):
-            piece = voxels[start : start + PIECE_VOXELS]
+        step = _READ_BYTES // itemsize
+        stored = np.empty(0 if in_place else min(voxels.size, step), self.dtype)
+        for start in range(0, voxels.size, step):
+            part = voxels[start : start + step]
             if in_place:
-                fill(start * itemsize, piece.view(np.uint8))
-                _swap_and_blank(piece.view(np.uint32))
-            else:
-                fill(start * itemsize, stored[: piece.size].view(np.uint8))
-                self.scaling.apply(stored[: piece.size], piece)
+                fill(start * itemsize, part.view(np.uint8))
+                _swap_and_blank(part.view(np.uint32))
+                continue
+            fill(start * itemsize, stored[: part.size].view(np.uint8))
+            for first in range(0, part.size, PIECE_VOXELS):
+                piece = part[first : first + PIECE_VOXELS]
+                self.scaling.apply(stored[first : first + piece.size], piece)
         return voxels.reshape(lengths)
 
     @property
@@ -64,8 +80,10 @@ class FitsArray(StoredArray):
 @kernel
 def _read_floats(descriptor: int, rows: Rows, out: Bytes, buffer: Bytes) -> bool:
     """`decode` for the usual kind of file, without taking the interpreter's lock for each piece."""
-    for start in range(0, out.size, 4 * PIECE_VOXELS):
-        piece = out[start : start + 4 * PIECE_VOXELS]
+    stretch = rows[1]
+    step = -(-PIECE_BYTES // stretch) * stretch if stretch <= _READ_BYTES else _READ_BYTES
+    for start in range(0, out.size, step):
+        piece = out[start : start + step]
         if move_rows(descriptor, rows, start, piece, buffer, False)[0] < piece.size:
             return False
         _swap_and_blank(piece.view(np.uint32))

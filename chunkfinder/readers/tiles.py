@@ -25,7 +25,7 @@ from chunkfinder.readers.container import StoredArray, shared_part
 from chunkfinder.readers.fits_reader import FitsArray
 from chunkfinder.volumes.volume import Voxels
 
-_STRIP_VOXELS = 1 << 19
+_STRIP_VOXELS = 1 << 20
 _DITHER_PERIOD = 10_000
 _ELEMENTS = {"B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
 _OTHER_BITS = {"X": 1, "L": 8, "A": 8, "C": 64, "M": 128}
@@ -61,16 +61,15 @@ def row_type(cards: Cards) -> np.dtype[Any]:
 class TiledArray(StoredArray):
     """`image` gives the file, the table's offset and the image's form; `cards` the table's."""
 
-    chunks: Lengths
-
     def __init__(self, image: FitsArray, cards: Cards) -> None:
         self.image, self.shape, self.key = image, image.shape, image.key
         axes = range(len(self.shape), 0, -1)
-        self.chunks = tuple(
+        self.tile = tuple(
             min(count(cards, f"ZTILE{axis}", length if axis == 1 else 1, least=1), length)
             for axis, length in zip(axes, self.shape, strict=True)
         )
-        self.grid = tuple(-(-n // tile) for n, tile in zip(self.shape, self.chunks, strict=True))
+        self.chunks = (*self.tile[:-1], self.shape[-1])  # a row of tiles is decoded together
+        self.grid = tuple(-(-n // tile) for n, tile in zip(self.shape, self.tile, strict=True))
         self.row = row_type(cards)
         if count(cards, "NAXIS2") != math.prod(self.grid):
             raise InputError("NAXIS2 is not the number of tiles that ZTILEn gives; it is damaged")
@@ -82,7 +81,7 @@ class TiledArray(StoredArray):
         if image.dtype.kind != "f" and "ZBLANK" in cards:
             self.scaling = Scaling.of(cards | {"BLANK": cards["ZBLANK"]}, image.dtype)
         # A strip spans the first FITS axis, and some rows of tiles along the second.
-        self.row_voxels = math.prod(self.chunks[:-1]) * self.shape[-1]
+        self.row_voxels = math.prod(self.tile[:-1]) * self.shape[-1]
         self.strip_rows = max(_STRIP_VOXELS // self.row_voxels, 1)
 
     def workspace(self, lengths: Lengths) -> int:
@@ -95,14 +94,14 @@ class TiledArray(StoredArray):
         steps = [1] * (len(slices) - 2) + [self.strip_rows, self.grid[-1]][-len(slices) :]
         spans = [
             range(part.start // tile, (part.stop - 1) // tile + 1)
-            for part, tile in zip(slices[:-1], self.chunks, strict=False)
+            for part, tile in zip(slices[:-1], self.tile, strict=False)
         ] + [range(self.grid[-1])]
         with self.image.file.reading() as descriptor:
             for first in itertools.product(*(s[::n] for s, n in zip(spans, steps, strict=True))):
                 strip = tuple(
                     slice(index * tile, min(min(index + step, span.stop) * tile, length))
                     for index, step, span, tile, length in zip(
-                        first, steps, spans, self.chunks, self.shape, strict=True
+                        first, steps, spans, self.tile, self.shape, strict=True
                     )
                 )
                 row = int(np.ravel_multi_index(first, self.grid))
@@ -126,7 +125,7 @@ class TiledArray(StoredArray):
 
     def _strip_file(self, descriptor: int, row: int, lengths: Lengths) -> bytes:
         """A FITS file that holds just the tiles from this row on, as an image of this shape."""
-        tiles = math.prod(-(-n // tile) for n, tile in zip(lengths, self.chunks, strict=True))
+        tiles = math.prod(-(-n // tile) for n, tile in zip(lengths, self.tile, strict=True))
         width = self.row.itemsize
         raw = os.pread(descriptor, tiles * width, self.image.offset + row * width)
         table = np.frombuffer(raw, self.row, tiles).copy()
@@ -136,15 +135,19 @@ class TiledArray(StoredArray):
             if table[name].ndim == 2:
                 element = text_of(self.cards, f"TFORM{column}").lstrip("0123456789")[1]
                 itemsize = np.dtype(_ELEMENTS[element]).itemsize
-                for place in table[name]:
-                    size, offset = itemsize * int(place[0]), self.heap + int(place[1])
-                    if len(heap) + size > most:
-                        raise ValueError("a tile is larger than its voxels")
-                    place[1] = len(heap)
+                sizes = itemsize * table[name][:, 0].astype(np.int64)
+                if sizes.min() < 0 or len(heap) + sizes.sum() > most:
+                    raise ValueError("a tile is larger than its voxels")
+                offsets = self.heap + table[name][:, 1].astype(np.int64)
+                table[name][:, 1] = len(heap) + np.cumsum(sizes) - sizes
+                # Tiles mostly follow each other in the heap, and are then read at once.
+                offsets, sizes = offsets[sizes > 0], sizes[sizes > 0]
+                apart = np.flatnonzero(offsets != np.append(-1, offsets + sizes)[:-1])
+                for offset, size in zip(offsets[apart], np.add.reduceat(sizes, apart), strict=True):
                     heap += os.pread(descriptor, size, offset)
         cards: Cards = {"XTENSION": "BINTABLE", "BITPIX": 8, "NAXIS": 2, "NAXIS1": width}
         cards |= {"NAXIS2": tiles, "PCOUNT": len(heap), "GCOUNT": 1, **self.cards}
-        for axis, (length, tile) in enumerate(zip(lengths[::-1], self.chunks[::-1], strict=True)):
+        for axis, (length, tile) in enumerate(zip(lengths[::-1], self.tile[::-1], strict=True)):
             cards |= {f"ZNAXIS{axis + 1}": length, f"ZTILE{axis + 1}": min(tile, length)}
         if row:  # a tile's dither follows from its row number
             cards["ZDITHER0"] = (self.seed + row - 1) % _DITHER_PERIOD + 1

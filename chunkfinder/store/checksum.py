@@ -8,7 +8,11 @@ from typing import Any
 
 import google_crc32c
 import llvmlite.binding
+import numpy as np
 from numba import types
+from numpy.typing import NDArray
+
+from chunkfinder.engine.jit import kernel
 
 _NAME = "chunkfinder_crc32c"
 
@@ -32,3 +36,9 @@ def _address() -> int:
 llvmlite.binding.add_symbol(_NAME, _address())
 crc32c = types.ExternalFunction(_NAME, types.uint32(types.uintp, types.intp))
 """Takes an address and a length in bytes."""
+
+
+@kernel
+def checksum_of(data: NDArray[np.uint8]) -> int:
+    """Return the CRC-32C of a contiguous array of bytes."""
+    return int(crc32c(np.int64(data.ctypes.data), data.size))

@@ -1,4 +1,7 @@
-"""Writes a FITS image piecewise: any worker may write any box, in any order."""
+"""Writes a FITS image piecewise: any box, in any order.
+
+That is for an image that one node writes. `pages` shares one among many.
+"""
 
 from __future__ import annotations
 
@@ -14,8 +17,8 @@ from numpy.typing import DTypeLike, NDArray
 
 from chunkfinder.cube.axes import AxisOrder
 from chunkfinder.cube.header import BITPIX_TYPES, cards_of, header_bytes, padded
-from chunkfinder.engine.blocks import Box
-from chunkfinder.store.rows import find_rows, write_rows, write_scattered
+from chunkfinder.engine.blocks import Box, Shape, triple
+from chunkfinder.store.rows import find_rows, write_rows
 
 _BITPIX = {np.dtype(name): bitpix for bitpix, name in BITPIX_TYPES.items()}
 
@@ -48,9 +51,33 @@ class ImageFile:
         """The bytes of the whole file."""
         return len(self.head) + padded(self.dtype.itemsize * math.prod(self.axes.lengths))
 
+    @property
+    def data_end(self) -> int:
+        """The offset that follows the last voxel."""
+        return len(self.head) + self.dtype.itemsize * math.prod(self.axes.lengths)
+
+    @property
+    def order(self) -> Shape:
+        """Which of z, y and x varies slowest in the file, which next, and which fastest."""
+        return triple(self.axes.from_zyx(np.empty((0, 1, 2))).shape)
+
+    @property
+    def stored_shape(self) -> Shape:
+        """The file's planes, rows in a plane, and voxels in a row."""
+        return triple(self.axes.shape[axis] for axis in self.order)
+
+    def box_of(self, start: Shape, stop: Shape) -> Box:
+        """The box in z, y and x whose corners are given in the file's order."""
+        places = [self.order.index(axis) for axis in range(3)]
+        return Box(triple(start[n] for n in places), triple(stop[n] for n in places))
+
     def create(self) -> ImageFile:
-        """Make the file, which is sparse, and return the image."""
-        with self.path.open("wb") as file:
+        """Make the file, which is sparse, and return the image.
+
+        One that is there keeps its voxels: a task that was given up for lost may yet get here,
+        after another has done its work.
+        """
+        with open(os.open(self.path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
             file.write(self.head)
             file.truncate(self.size)
         return self
@@ -69,21 +96,8 @@ class ImageFile:
         finally:
             os.close(descriptor)
 
-    def write_runs(self, runs: NDArray[np.int32], values: NDArray[Any]) -> None:
-        """Give one value to each run of voxels along x: a row of z, y, first x and length."""
-        lengths, size = self.axes.lengths, self.dtype.itemsize
-        strides = np.array([size * math.prod(lengths[:axis]) for axis in self.axes.zyx])
-        counts, owner = runs[:, 3].astype(np.int64), np.arange(len(runs))
-        offsets = len(self.head) + runs[:, :3] @ strides
-        data = np.repeat(values.astype(self.dtype), counts).view(np.uint8)
-        if strides[2] != size:  # x is not the file's first axis
-            owner = np.repeat(owner, counts)
-            along = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
-            offsets, counts = offsets[owner] + along * strides[2], np.ones_like(owner)
-        with self.path.open("r+b", buffering=0) as file:
-            write_scattered(file.fileno(), offsets, counts * size, data)
-
 
 def create_image(path: Path, header: fits.Header, dtype: DTypeLike) -> ImageFile:
     """Make an empty image."""
+    Path(path).unlink(missing_ok=True)
     return ImageFile.of(path, header, dtype).create()

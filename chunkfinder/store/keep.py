@@ -125,7 +125,9 @@ def storing_stage(
         volume.shape,
         lambda block: volume.need(block) + TALLY_BYTES,
         whole=volume.whole,
-        align=triple(map(max, CHUNK, volume.align)),
+        align=triple(
+            n * max(round(usual / n), 1) for n, usual in zip(volume.align, CHUNK, strict=True)
+        ),
         voxels=voxels,
         task_voxels=_SHARD_VOXELS,
         held=held,

@@ -20,6 +20,7 @@ Bytes = NDArray[np.uint8]
 Rows = NDArray[np.int64]
 """Offset of the first row, bytes in a row, then a count and a stride for each level of rows."""
 
+PIECE_BYTES = 1 << 20  # a parallel file system wants no less than this at a time
 BUFFER_BYTES = 1 << 18
 # Reading through a gap this short costs less than another system call.
 _SHORT_GAP = 4096
@@ -67,25 +68,28 @@ def write_rows(descriptor: int, rows: Rows, data: Bytes) -> None:
             done += os.pwrite(descriptor, data[done : done + 1].data, offset)
 
 
-def write_scattered(
-    descriptor: int, offsets: NDArray[np.int64], lengths: NDArray[np.int64], data: Bytes
-) -> None:
-    """Write successive pieces of `data`, of these lengths, at these offsets."""
-    starts = np.cumsum(lengths) - lengths
-    for n in range(_scatter(descriptor, offsets, starts, lengths, data), len(offsets)):
-        row = np.array([offsets[n], lengths[n], 1, lengths[n]])
-        write_rows(descriptor, row, data[starts[n] : starts[n] + lengths[n]])
+def write_fully_or_raise(descriptor: int, data: Bytes, offset: int) -> None:
+    """Unlike a kernel, this goes on after a signal and says why a write fails."""
+    while data.size:
+        count = os.pwrite(descriptor, data.data, offset)
+        data, offset = data[count:], offset + count
+
+
+def write_scattered(descriptor: int, offset: int, spans: NDArray[np.int64], data: Bytes) -> None:
+    """Write parts of `data`, which belongs at `offset`. A row of `spans` is a start and a stop."""
+    for start, stop in spans[_scatter(descriptor, offset, spans, data) :].tolist():
+        write_fully_or_raise(descriptor, data[start:stop], offset + start)
 
 
 @kernel
-def _scatter(descriptor: int, offsets: Rows, starts: Rows, lengths: Rows, data: Bytes) -> int:
-    """Return the number of pieces written before any failure."""
-    for n in range(len(offsets)):
-        if not write_fully(
-            descriptor, np.int64(data.ctypes.data) + starts[n], lengths[n], offsets[n]
-        ):
+def _scatter(descriptor: int, offset: int, spans: NDArray[np.int64], data: Bytes) -> int:
+    """Return the number of parts written before any failure."""
+    for n in range(len(spans)):
+        start, stop = spans[n, 0], spans[n, 1]
+        address = np.int64(data.ctypes.data) + start
+        if not write_fully(descriptor, address, stop - start, offset + start):
             return n
-    return len(offsets)
+    return len(spans)
 
 
 @inner

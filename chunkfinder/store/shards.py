@@ -24,14 +24,13 @@ from chunkfinder.engine.blocks import Box, Grid, Shape, triple
 from chunkfinder.engine.checkpoint import records
 from chunkfinder.engine.checkpoint.flush import begin_flush
 from chunkfinder.store.chunks import ABSENT, CHECKSUM_BYTES, read_chunks, write_chunks
-from chunkfinder.store.rows import Bytes
+from chunkfinder.store.rows import PIECE_BYTES, Bytes, write_fully_or_raise
 
 # Blocks that are multiples of this shape lie in a shard in pieces of 512 KiB of float32 or more.
 CHUNK: Shape = (16, 64, 128)
 # Zarr's chunk within a shard. Its checksum covers all of it, so it is small enough along each axis
 # that a plane, a spectrum or a halo does not bring much else with it.
 _CHECKED_CHUNK: Shape = (4, 16, 128)
-_PIECE_BYTES = 1 << 20  # read or written at once
 _RAW = {"name": "bytes", "configuration": {"endian": "little"}}
 _CRC32C = {"name": "crc32c"}
 
@@ -128,13 +127,13 @@ class ShardedArray:
                 values = np.ascontiguousarray(values, self._stored_type).view(np.uint8)
                 job = file.fileno(), self._spans(shard.start, box), index, values, self._blank
                 while not (outcome := write_chunks(*job, buffer, size))[1]:
-                    _write_or_raise(file.fileno(), buffer, outcome[0])
+                    write_fully_or_raise(file.fileno(), buffer, outcome[0])
                 size = outcome[0]
                 del values, job  # lets go of this block before the next is computed
                 begin_flush(file.fileno())
             table = index.tobytes()
             table += google_crc32c.value(table).to_bytes(CHECKSUM_BYTES, "little")
-            _write_or_raise(file.fileno(), np.frombuffer(table, np.uint8), 0)
+            write_fully_or_raise(file.fileno(), np.frombuffer(table, np.uint8), 0)
             file.truncate(size)
         return size
 
@@ -211,7 +210,7 @@ class ShardedArray:
     @cached_property
     def _buffer_bytes(self) -> int:
         chunks = min(
-            -(-_PIECE_BYTES // (self._chunk_bytes - self._trailer)),
+            -(-PIECE_BYTES // (self._chunk_bytes - self._trailer)),
             math.prod(self._chunks_per_shard),
         )
         return chunks * self._chunk_bytes
@@ -232,10 +231,3 @@ def _damaged(path: Path, how: str) -> records.Damaged:
         "this store, first delete it and convert the cube again.",
         path,
     )
-
-
-def _write_or_raise(file: int, data: Bytes, offset: int) -> None:
-    """Unlike a kernel, this goes on after a signal and says why a write fails."""
-    while data.size:
-        count = os.pwrite(file, data.data, offset)
-        data, offset = data[count:], offset + count

@@ -1,4 +1,4 @@
-"""Each launcher must give the catalogue and mask of one process, in calm and through four faults."""
+"""Each launcher must give the catalogue and mask of one process, with and without faults."""
 
 from __future__ import annotations
 

@@ -40,7 +40,13 @@ NodeName=node[1-3] CPUs=2 RealMemory=8000
 PartitionName=work Nodes=ALL Default=YES
 """
 # The first process of a host: it adopts orphans, and the host dies with it.
-_INIT = "import signal; signal.signal(signal.SIGCHLD, signal.SIG_IGN); print(flush=True)\nwhile True: signal.pause()"
+_INIT = """
+import signal
+signal.signal(signal.SIGCHLD, signal.SIG_IGN)
+print(flush=True)
+while True:
+    signal.pause()
+"""
 
 
 def shell(script: str, *prefix: str) -> str:

@@ -24,7 +24,6 @@ from chunkfinder.output.images import cubelets, mask, tiled
 from chunkfinder.output.products import write_products
 from chunkfinder.output.saved import load_result
 from chunkfinder.pipeline import run
-from chunkfinder.store.fits_writer import ImageFile
 
 NAME = "=a'b\"<i>&{}.fits"
 IMAGES = ["mask", "moments", "cubelets", "filtered", "residual", "raw_mask"]
@@ -186,7 +185,7 @@ def test_blocks_do_not_show(whole, make_engine, tmp_path_factory, block, shared)
     other = tmp_path_factory.mktemp("blocks")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(cubelets, "SHARED_VOXELS", 1 if shared else 1 << 20)
-        patch.setattr(mask, "_WRITE_COST", 1 if shared else 1 << 20)
+        patch.setattr(mask, "PIECE_BYTES", 4096 if shared else 1 << 20)
         rewrite(plain(findings), make_engine(block), other, products=tuple(IMAGES[:3]))
     assert_same_images(images_in(other), images_in(directory))
 
@@ -199,19 +198,20 @@ def plain(findings):
 
 def test_a_killed_write_goes_on_from_its_last_task(whole, make_engine, tmp_path, monkeypatch):
     findings, directory, _ = whole
-    write, boxes = ImageFile.write, []
+    write, boxes = mask.write_scattered, []
 
-    def counting(self, box, voxels):
+    def counting(descriptor, offset, *rest):
         if len(boxes) == limit:
             raise OSError("stopped")
-        boxes.append(box)
-        write(self, box, voxels)
+        boxes.append(offset)
+        write(descriptor, offset, *rest)
 
     def attempt(name):
         engine = make_engine((6, 7, 9), workers=1, scratch=tmp_path / "scratch")
         rewrite(plain(findings), engine, tmp_path / name, products=("mask",))
 
-    monkeypatch.setattr(ImageFile, "write", counting)
+    monkeypatch.setattr(mask, "write_scattered", counting)
+    monkeypatch.setattr(mask, "PIECE_BYTES", 4096)
     limit = -1
     attempt("whole")
     total = len(boxes)

@@ -103,6 +103,14 @@ def has_size(path: Path, size: int) -> bool:
         return False
 
 
+def file_checksum(path: Path, start: int = 0) -> int:
+    """Return the CRC-32 of a whole file. With `start`, it goes on from that of other files."""
+    with path.open("rb", buffering=0) as file:
+        while piece := file.read(1 << 20):
+            start = zlib.crc32(piece, start)
+    return start
+
+
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Give a temporary name to write to, and rename it to `path` only once it is on the disk."""

@@ -178,7 +178,8 @@ def _plan_block(
         if not axes or math.prod(block) <= min(voxels, _SMALLEST_BLOCK_VOXELS):
             break
         aligned = [a for a in axes if block[a] > align[a]]
-        if not aligned and need(block) <= room and voxels >= BLOCK_VOXELS:
+        modest = voxels >= BLOCK_VOXELS or math.prod(block) <= 4 * BLOCK_VOXELS
+        if not aligned and modest and need(block) <= room:
             break  # cutting into a chunk makes several tasks read it; only memory is worth that
         axes = aligned or axes
         axis = max(axes, key=lambda a: block[a] / _ASPECT[a])

@@ -8,11 +8,14 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
+import psutil
+
 from chunkfinder.engine.checkpoint.scratch import Scratch
 from chunkfinder.engine.plan.budget import MIB, format_bytes
 from chunkfinder.engine.plan.recorder import Plan
 from chunkfinder.errors import InputError, RunError
 
+_LOCAL_KINDS = {"apfs", "btrfs", "ext3", "ext4", "f2fs", "overlay", "tmpfs", "xfs", "zfs"}
 _NO_ROOM = {
     errno.ENOSPC: "The disk is full (no space left)",
     errno.EDQUOT: "The disk quota is used up",
@@ -69,6 +72,14 @@ def explaining_full_disk(directories: Sequence[Path]) -> Iterator[None]:
             f"{reason} while writing {where}. Make room, then run the same command again: "
             "it goes on from the work that is finished."
         ) from error
+
+
+def is_local(path: Path) -> bool:
+    """Whether a path is known to be on this node's own disk, and not a shared file system."""
+    place = _existing(path).resolve()
+    mounts = [m for m in psutil.disk_partitions(all=True) if place.is_relative_to(m.mountpoint)]
+    mounts.sort(key=lambda mount: len(mount.mountpoint))
+    return bool(mounts) and mounts[-1].fstype in _LOCAL_KINDS
 
 
 def _existing(path: Path) -> Path:

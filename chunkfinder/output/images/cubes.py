@@ -2,23 +2,20 @@
 
 from __future__ import annotations
 
-from functools import partial
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
-from chunkfinder.engine.blocks import Grid, Shape
 from chunkfinder.engine.engine import Engine
 from chunkfinder.errors import warn
 from chunkfinder.output.findings import Findings
 from chunkfinder.output.images.headers import Axes, with_unit
-from chunkfinder.output.images.resume import fill, resume_image
+from chunkfinder.output.images.resume import copy_to_image, resume_image
 from chunkfinder.prepare.prepared import Prepared
 from chunkfinder.prepare.saved import as_saved
-from chunkfinder.store.fits_writer import ImageFile
 from chunkfinder.volumes.arithmetic import Difference, Negated
-from chunkfinder.volumes.volume import Volume, voxel_bytes
+from chunkfinder.volumes.volume import Volume
 
 CubeKind = Literal["filtered", "residual", "baseline", "noise", "prepared"]
 
@@ -37,22 +34,7 @@ def write_cube(
     header = findings.cube.image_header(None, axes=axes)
     if findings.prepared.rescaled and kind in ("filtered", "residual"):
         header = with_unit(header, "")
-    image = resume_image(path, header, np.float32, engine)
-
-    def need(block: Shape) -> int:
-        copies_to_write = 2 * voxel_bytes(block)
-        return volume.need(block) + copies_to_write
-
-    stage = engine.budget.stage(
-        f"write {kind}",
-        volume.shape,
-        need,
-        whole=volume.whole,
-        align=volume.align,
-        output_bytes=voxel_bytes(volume.shape),
-        files=1,
-    )
-    fill(engine, stage, partial(_copy, volume, image), [path])
+    copy_to_image(volume, resume_image(path, header, np.float32, engine), engine, f"write {kind}")
 
 
 def _volume(kind: CubeKind, prepared: Prepared, filtered: Volume) -> Volume | None:
@@ -67,8 +49,3 @@ def _volume(kind: CubeKind, prepared: Prepared, filtered: Volume) -> Volume | No
         "baseline": prepared.baseline,
         "noise": prepared.noise,
     }[kind]
-
-
-def _copy(volume: Volume, image: ImageFile, blocks: Grid) -> None:
-    for box in blocks:
-        image.write(box, volume.read(box))

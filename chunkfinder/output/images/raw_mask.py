@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-import math
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from chunkfinder.detect.masks import SEED, DetectionMask
 from chunkfinder.detect.sources import amended
-from chunkfinder.engine.blocks import Grid
+from chunkfinder.engine.blocks import Box, Shape
 from chunkfinder.engine.engine import Engine
 from chunkfinder.output.findings import Findings
 from chunkfinder.output.images.headers import Axes, with_unit
-from chunkfinder.output.images.resume import fill, resume_image
-from chunkfinder.store.fits_writer import ImageFile
+from chunkfinder.output.images.resume import copy_to_image, resume_image
+from chunkfinder.volumes.volume import Derived, Voxels, voxel_bytes
 
 
 def write_raw_mask(findings: Findings, path: Path, engine: Engine, axes: Axes = "input") -> None:
@@ -25,19 +23,18 @@ def write_raw_mask(findings: Findings, path: Path, engine: Engine, axes: Axes = 
     image = resume_image(
         path, with_unit(findings.cube.image_header(axes=axes), ""), np.uint8, engine
     )
-    volume = mask.volume
-    stage = engine.budget.stage(
-        "write raw mask",
-        volume.shape,
-        mask.need,
-        whole=volume.whole,
-        align=volume.align,
-        output_bytes=math.prod(volume.shape),
-        files=1,
-    )
-    fill(engine, stage, partial(_write, mask, image), [path])
+    copy_to_image(_Detected(mask), image, engine, "write raw mask")
 
 
-def _write(mask: DetectionMask, image: ImageFile, blocks: Grid) -> None:
-    for box in blocks:
-        image.write(box, mask.levels(box) == SEED)
+class _Detected(Derived):
+    """1 where a mask has a detected voxel, and 0 elsewhere."""
+
+    def __init__(self, mask: DetectionMask) -> None:
+        super().__init__(mask.volume)
+        self.mask = mask
+
+    def read(self, box: Box) -> Voxels:
+        return np.equal(self.mask.levels(box), SEED).astype(np.float32)
+
+    def need(self, block: Shape) -> int:
+        return self.mask.need(block) + voxel_bytes(block)

@@ -21,7 +21,7 @@ from chunkfinder.cube.axes import AxisOrder
 from chunkfinder.cube.header import cards_of
 from chunkfinder.detect.run_index import READ_BYTES, RunIndex
 from chunkfinder.engine.blocks import Box, Grid, Shape
-from chunkfinder.engine.checkpoint.records import has_size, replacing
+from chunkfinder.engine.checkpoint.records import file_checksum, has_size, replacing
 from chunkfinder.engine.engine import Engine
 from chunkfinder.engine.plan.budget import Budget, Stage
 from chunkfinder.output.findings import Findings
@@ -41,12 +41,13 @@ def write_tiled_mask(findings: Findings, path: Path, engine: Engine) -> None:
     axes = AxisOrder.find(cards_of(image), lengths)
     stage = _stage(findings.cube.shape, engine.budget)
 
-    def has_part(tiles: Grid, sizes: NDArray[np.int64]) -> bool:
-        return has_size(_part(path, tiles), int(sizes.sum()))
+    def has_part(tiles: Grid, found: NDArray[np.int64]) -> bool:
+        part = _part(path, tiles)
+        return has_size(part, int(found[:-1].sum())) and file_checksum(part) == found[-1]
 
     task = partial(_compress, findings.measured.index, axes, path)
     found = fill(engine, stage, task, [path], valid=has_part)
-    engine.on_disk(_assemble, path, image, axes, stage, found)
+    engine.on_disk(_assemble, path, image, axes, stage, [sizes[:-1] for sizes in found])
 
 
 def _assemble(
@@ -94,13 +95,15 @@ def _part(path: Path, tiles: Grid) -> Path:
 
 
 def _compress(index: RunIndex, axes: AxisOrder, path: Path, tiles: Grid) -> NDArray[np.int64]:
-    sizes = np.zeros(len(tiles), np.int64)
+    """Write a part of the heap. Return the size of each tile, and then the part's checksum."""
+    sizes = np.zeros(len(tiles) + 1, np.int64)
     with replacing(_part(path, tiles)) as temporary, temporary.open("wb") as file:
         for n, box in enumerate(tiles):
             mask = index.paint(box)
             if mask.any():
                 stored = np.ascontiguousarray(axes.from_zyx(mask), ">i4")
                 sizes[n] = file.write(zlib.compress(stored.data, 1, _GZIP))
+    sizes[-1] = file_checksum(_part(path, tiles))
     return sizes
 
 

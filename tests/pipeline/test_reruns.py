@@ -102,6 +102,7 @@ CHANGES = {
                     within("reliability", {
         "threshold": 0.01, "features": ["peak", "sum"], "scale": 2, "min_snr": 4, "min_pixels": 60,
         "auto_scale": True, "iterations": 1, "tolerance": 2, "positions": "@/positions.txt",
+        "required": False,
     })),
     "dilate": ({"dilate.threshold": 0.01, "input.flux_unit": "mJy/beam"}, within("dilate", {
         "steps_z": 0, "steps_xy": 1, "threshold": -1, "as_sofia": True,
@@ -114,6 +115,7 @@ CHANGES = {
         "products": ["csv"], "compress_mask": True, "region_shape": "circle", "moment_snr": 2,
         "cubelet_margin_xy": 1, "cubelet_margin_z": 1, "max_plots": 1,
     })),
+    "preset": ({"baseline.width": 9}, {"preset": "absorption"}),
     "compute": ({}, within("compute", {"memory": "1 GiB", "workers": 2, "block": [7, 9, 11]})),
 }  # fmt: skip
 # Where a run is started, and the layout of other programs' files, which no checkpoint holds.

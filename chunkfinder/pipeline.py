@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,8 +12,9 @@ from chunkfinder.cube.padding import warn_of_zero_padding
 from chunkfinder.detect.finders.choose import choose_finder
 from chunkfinder.detect.sources import find_sources
 from chunkfinder.engine.engine import Engine, Timing
-from chunkfinder.engine.lifetime import open_engine, plan_budget, take_mpi_role
+from chunkfinder.engine.lifetime import open_engine, take_mpi_role
 from chunkfinder.engine.plan.disk import check_disk
+from chunkfinder.engine.plan.nodes import plan_budget
 from chunkfinder.engine.plan.recorder import Plan, record
 from chunkfinder.engine.progress import Progress
 from chunkfinder.errors import collecting_warnings
@@ -56,12 +58,17 @@ def search(cube: Cube, settings: Settings, engine: Engine) -> Findings:
     return Findings(cube, prepared, detection, screened, measured, settings, warnings)
 
 
+def voxels_on_disk(cube: Cube) -> int:
+    """Return the size by which processes or threads are chosen. Only threads share an array."""
+    return math.prod(cube.shape) if cube.path else 0
+
+
 def plan(cube: Cube, settings: Settings, client: Any = None, held: int = 0) -> Plan:
     """List a run's stages from the header alone, or refuse one that cannot fit in memory.
 
     `held` is the bytes that the caller will hold meanwhile.
     """
-    budget = plan_budget(settings.compute, client).less(held)
+    budget = plan_budget(settings.compute, client, voxels_on_disk(cube)).less(held)
     return record(lambda engine: write_products(search(cube, settings, engine), engine), budget)
 
 
@@ -80,7 +87,13 @@ def run(
         check_disk(planned, settings.scratch, directory)
         subject = str(cube.path or cube.voxels.key)
         with open_engine(
-            settings.compute, settings.scratch, subject, [directory], progress, client
+            settings.compute,
+            settings.scratch,
+            subject,
+            [directory],
+            progress,
+            client,
+            voxels_on_disk(cube),
         ) as engine:
             findings = search(cube, settings, engine)
             return Run(findings, write_products(findings, engine), engine.timings)

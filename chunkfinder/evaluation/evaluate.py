@@ -65,8 +65,10 @@ def evaluate(settings: Settings, trials: Trials, progress: Progress | None = Non
         held = _held(placer, trials, plan.budget)
         placer.plan(cube.voxels, plan.budget.less(held))
         check_disk(pipeline.plan(cube, search, held=held), scratch, directory)
-        subject = str(cube.path or "simulation")
-        with open_engine(settings.compute, scratch, subject, [directory], progress) as engine:
+        subject, voxels = str(cube.path or "simulation"), pipeline.voxels_on_disk(cube)
+        with open_engine(
+            settings.compute, scratch, subject, [directory], progress, None, voxels
+        ) as engine:
             engine.budget = engine.budget.less(held)
             outcome = Realisations(cube, search, trials, placer, engine).run()
             tables = make_tables(outcome, cube)

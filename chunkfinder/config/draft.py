@@ -19,7 +19,10 @@ Key = tuple[str, ...]
 
 _MOST_ERRORS = 5
 _METHOD = ("filter", "method")
-_METHODS = "hanning, gaussian, wavelet or smooth_and_clip"
+_FILTERS = section_types(Settings.model_fields["filter"].annotation)
+_METHODS = " or ".join(
+    ", ".join(kind.model_fields["method"].default for kind in _FILTERS).rsplit(", ", 1)
+)
 _PLAIN_WORDS = {
     "int_parsing": "must be a whole number",
     "int_parsing_size": "must be a smaller number",

@@ -36,9 +36,10 @@ def write_figure(tables: dict[str, Table], title: str, path: Path) -> None:
         above[1].set(xlabel="Integrated S/N", ylabel="Completeness")
 
         cuts = tables["reliability"][1:]
-        _draw(above[2], cuts["snr_peak_min"].value, cuts, "reliability")
+        rank = cuts.colnames[0].removesuffix("_min")
+        _draw(above[2], cuts[f"{rank}_min"].value, cuts, "reliability")
         estimated = ", from the opposite sign" if "opposite" in cuts.colnames else ""
-        above[2].set(xlabel="Lowest snr_peak kept", ylabel=f"Reliability{estimated}")
+        above[2].set(xlabel=f"Lowest {rank} kept", ylabel=f"Reliability{estimated}")
 
         for axes, name, label in zip(
             below, ("flux_ratio", "w50_ratio"), ("integrated flux", "w50"), strict=True

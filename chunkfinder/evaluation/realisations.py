@@ -25,7 +25,7 @@ from chunkfinder.evaluation.checkpoints import finished, tidying
 from chunkfinder.evaluation.matching import BYTES_PER_RUN
 from chunkfinder.evaluation.options import Trials
 from chunkfinder.evaluation.placing import Obstacles, Placer
-from chunkfinder.evaluation.scoring import Score, count_above_cuts, score
+from chunkfinder.evaluation.scoring import Score, count_above_cuts, ranking, score
 from chunkfinder.prepare.prepare import Preparation, prepare
 from chunkfinder.prepare.prepared import Prepared
 from chunkfinder.readers.open import open_companion, unpacked
@@ -50,6 +50,7 @@ class Outcome(NamedTuple):
     noise: float
     reference: Reference | None  # None for simulated cubes
     opposite: Indices | None  # its detections of the other sign, if they could be counted
+    rank: str  # the column on which the cuts are made
 
 
 def changed(settings: Settings, section: str, **values: Any) -> Settings:
@@ -104,7 +105,7 @@ class Realisations:
                     self._realise, number, population, cube, noise, reference, obstacles
                 )
                 scores.append(finished(engine, realise, Score))
-        return Outcome(scores, noise, reference, opposite)
+        return Outcome(scores, noise, reference, opposite, ranking(self.settings))
 
     def _reference(self, cube: Cube, prepared: Prepared) -> Reference:
         settings, engine = self.settings, self.engine
@@ -116,7 +117,7 @@ class Realisations:
                 "padding with input.zeros_are_blank, or set statistics.region."
             )
         found = pipeline.search(cube, settings, engine).measured
-        return Reference(noise, found.sources, count_above_cuts(found.columns["snr_peak"]))
+        return Reference(noise, found.sources, count_above_cuts(found.columns[ranking(settings)]))
 
     def _opposite(self, cube: Cube) -> Indices | None:
         try:
@@ -128,7 +129,7 @@ class Realisations:
     def _count_opposite(self, cube: Cube) -> Indices:
         settings = changed(self.settings, "input", negate=not self.settings.input.negate, mask=None)
         found = pipeline.search(cube, settings, self.engine).measured
-        return count_above_cuts(found.columns["snr_peak"])
+        return count_above_cuts(found.columns[ranking(settings)])
 
     def _realise(
         self,
@@ -150,7 +151,7 @@ class Realisations:
         )
         found = pipeline.search(injected, self.settings, self.engine).measured
         known = Sources.empty() if reference is None else reference.sources
-        return score(galaxies, found, known, cube, noise)
+        return score(galaxies, found, known, cube, noise, ranking(self.settings))
 
 
 def _what_matters(cube: Cube, settings: Settings) -> Iterator[object]:

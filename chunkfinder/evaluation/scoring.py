@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from chunkfinder.config.settings import Settings
 from chunkfinder.cube.cube import Cube
 from chunkfinder.detect.scans import Indices, Sources
 from chunkfinder.evaluation.matching import among, footprints, overlaps
@@ -16,7 +17,7 @@ from chunkfinder.simulate.galaxies import Galaxies, Values
 
 # A detection is a galaxy's if it has a voxel where the model is at least this share of its peak.
 FOOTPRINT = 0.2
-# Detections are counted at or above each of these values of snr_peak; the first counts them all.
+# Detections are counted at or above each of these values of their S/N; the first counts them all.
 CUTS = np.array([-np.inf, *np.arange(3, 8, 0.5), 8, 9, 10, 12, 15, 20, 30, 50])
 
 
@@ -26,13 +27,29 @@ class Score(NamedTuple):
     false: Indices  # those of them that are neither injected nor known
 
 
-def count_above_cuts(snr_peak: Values) -> Indices:
-    ordered = np.sort(np.nan_to_num(np.abs(snr_peak), nan=0.0))
+def ranking(settings: Settings) -> str:
+    """The column by which this search's detections are best told from noise."""
+    method = settings.filter and str(settings.filter.method)
+    return "snr_matched" if method == "matched" else "snr_peak"
+
+
+def count_above_cuts(snr: Values) -> Indices:
+    ordered = np.sort(np.nan_to_num(np.abs(snr), nan=0.0))
     return np.asarray(len(ordered) - np.searchsorted(ordered, CUTS))
 
 
-def score(galaxies: Galaxies, found: Measured, known: Sources, cube: Cube, noise: float) -> Score:
-    """`known` are the sources that the cube gave before anything was injected."""
+def score(
+    galaxies: Galaxies,
+    found: Measured,
+    known: Sources,
+    cube: Cube,
+    noise: float,
+    rank: str = "snr_peak",
+) -> Score:
+    """Compare the detections with the truth, and count them above cuts on the column `rank`.
+
+    `known` are the sources that the cube gave before anything was injected.
+    """
     assert cube.beam is not None
     g, count = galaxies, found.sources.size
     truth = footprints(g, FOOTPRINT, cube.shape)
@@ -65,5 +82,5 @@ def score(galaxies: Galaxies, found: Measured, known: Sources, cube: Cube, noise
     }
     for name in ("flux_integrated", "w50"):
         columns[f"{name}_found"] = np.where(alone, of_best(found.columns[name], np.nan), np.nan)
-    snr = found.columns["snr_peak"]
+    snr = found.columns[rank]
     return Score(columns, count_above_cuts(snr), count_above_cuts(snr[(claims == 0) & ~is_known]))

@@ -102,7 +102,8 @@ def _completeness(galaxies: Columns, quantity: str) -> tuple[Values, list[_Colum
 
 
 def _reliability(outcome: Outcome) -> list[_Column]:
-    cut = ("snr_peak_min", CUTS, "", "Only detections with at least this snr_peak are counted")
+    rank = outcome.rank
+    cut = (f"{rank}_min", CUTS, "", f"Only detections with at least this {rank} are counted")
     if (reference := outcome.reference) is None:
         detections = np.sum([score.detections for score in outcome.scores], axis=0)
         false = np.sum([score.false for score in outcome.scores], axis=0)

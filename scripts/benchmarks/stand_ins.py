@@ -13,7 +13,6 @@ import multiprocessing
 import tempfile
 import time
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -33,7 +32,7 @@ from chunkfinder.engine.schedulers.settings import (
 _PROCESSES = 2
 
 
-def sleep(seconds: float) -> bytes:
+def sleep(seconds: float) -> float:
     time.sleep(seconds)
     return seconds
 
@@ -78,5 +77,5 @@ def run_stage(engine: Engine, name: str, tasks: int, seconds: float) -> tuple[fl
     stage = engine.budget.stage(name, (1, 1, 1), lambda _: 1)
     began = time.perf_counter(), time.process_time()
     folder = engine.folder(name, time.time())
-    engine.map(replace(stage), sleep, items=[seconds] * tasks, folder=folder)
+    engine.map(stage, sleep, items=[seconds] * tasks, folder=folder)
     return time.perf_counter() - began[0], time.process_time() - began[1]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import json
 import os
@@ -22,8 +23,8 @@ from three_hosts.launchers import LAUNCHERS, Launcher
 
 # A cube this small has too few negative detections for a preset's own limits.
 PRESETS = {"wallaby": ["reject.min_size_xy=3"], "faint": []}
-_CUBE = "--shape 128,96,96 --sources 12 --peak 8 --quiet"
-_BLOCK = "compute.block=[32,48,48]"
+_CUBE = "--shape 96,72,72 --sources 8 --peak 8 --quiet"
+_BLOCK = "compute.block=[32,24,72]"
 _OUTAGE = 16  # seconds: longer than dask waits, so the host's tasks go to the others
 _ENVIRONMENT = {
     "DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP": "11s",
@@ -70,8 +71,24 @@ FAULTS = kill_a_host, requeue_a_job, kill_the_driver, cut_off_a_host
 
 
 def arguments(cube: Path, preset: str, output: Path, *more: str) -> list[str]:
-    changes = [*PRESETS[preset], *more, f"output.directory={output}", "compute.memory=2 GiB"]
+    changes = [
+        *PRESETS[preset],
+        *more,
+        _BLOCK,
+        f"output.directory={output}",
+        "compute.memory=2 GiB",
+    ]
     return [str(cube), f"--preset={preset}", *(f"--set={change}" for change in changes)]
+
+
+@functools.cache
+def search_alone(preset: str) -> int:
+    """Search with one process, on the head node's own disk. Return the number of tasks."""
+    alone = arguments(ROOT / "cube.fits", preset, ROOT / preset, "compute.workers=1")
+    command = [sys.executable, "-m", "chunkfinder", "run", *alone, "--quiet"]
+    subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+    stages = json.loads((ROOT / preset / "run.json").read_text())["stages"]
+    return sum(stage["tasks"] for stage in stages)
 
 
 def search(hosts: dict[str, Host], kind: str, preset: str, faults: tuple, spacing: int) -> int:
@@ -80,7 +97,7 @@ def search(hosts: dict[str, Host], kind: str, preset: str, faults: tuple, spacin
     hosts["node1"].shell(f"rm -rf {output}")
     (LOGS / "node1-driver").write_text("")
     DONE.write_text("")
-    more = _BLOCK, "compute.interface=eth0", "compute.timeout=240"
+    more = "compute.interface=eth0", "compute.timeout=240"
     launcher = LAUNCHERS[kind](hosts, arguments(SHARED / "cube.fits", preset, output, *more))
 
     def pause_at(step: int) -> None:
@@ -130,23 +147,17 @@ def main(patterns: list[str]) -> None:
         python -m chunkfinder simulate {ROOT}/cube.fits {_CUBE}""")
     hosts["node2"].shell(f"cp {ROOT}/cube.fits {SHARED}")
     passed = 0
-    for preset, kind in itertools.product(PRESETS, LAUNCHERS):
-        names = [f"{kind}-{preset}-{weather}" for weather in ("calm", "faults")]
-        wanted = [any(fnmatch(name, pattern) for pattern in patterns) for name in names]
-        if any(wanted) and not (ROOT / preset).exists():
-            alone = arguments(ROOT / "cube.fits", preset, ROOT / preset, "compute.workers=1")
-            command = [sys.executable, "-m", "chunkfinder", "run", *alone, "--quiet"]
-            subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
-        tasks = 0
-        # The calm run gives the number of tasks, over which the faults are spread.
-        for name, faults in list(zip(names, ((), FAULTS), strict=True))[: any(wanted) + wanted[1]]:
-            start = time.monotonic()
-            done = search(hosts, kind, preset, faults, tasks // (len(FAULTS) + 1))
-            sources = compare(ROOT / "found", ROOT / preset)
-            tasks = tasks or done
-            assert done <= 1.1 * tasks, f"{done} tasks were run, and {tasks} are enough"
-            seconds, passed = time.monotonic() - start, passed + 1
-            print(f"ok {name}: {sources} sources, {done} tasks, {seconds:.0f} s", flush=True)
+    for weather, preset, kind in itertools.product(("faults", "calm"), PRESETS, LAUNCHERS):
+        if not any(fnmatch(name := f"{kind}-{preset}-{weather}", given) for given in patterns):
+            continue
+        tasks, start = search_alone(preset), time.monotonic()
+        faults = FAULTS if weather == "faults" else ()
+        done = search(hosts, kind, preset, faults, tasks // (len(FAULTS) + 1))
+        sources = compare(ROOT / "found", ROOT / preset)
+        # A cluster has a few more, which add up histograms.
+        assert done <= 1.15 * tasks, f"{done} tasks were run, and one process needs {tasks}"
+        seconds, passed = time.monotonic() - start, passed + 1
+        print(f"ok {name}: {sources} sources, {done} tasks, {seconds:.0f} s", flush=True)
     assert passed, f"no search matches {patterns}"
     print(f"{time.monotonic() - began:.0f} s in all\ncluster: {passed} passed, 0 failed")
 

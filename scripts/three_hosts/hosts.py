@@ -102,7 +102,7 @@ class Host:
             ip link set eth0 up
             mkdir -p {own}
             for folder in {own} {ROOT}/tmp /dev/shm; do mount -t tmpfs none $folder; done""")
-        self.spawn("mount", f"mfsmount -f -H head {SHARED}")
+        self.spawn("mount", f"mfsmount -f -o mfsnice={os.nice(0)} -H head {SHARED}")
         wait_for(f"{self.name}'s mount", lambda: self.shell(f"findmnt -n {SHARED} || true"))
         self.spawn("slurmd", f"slurmd -D {'-b' if self._boots > 1 else ''}")
 
@@ -137,6 +137,7 @@ def build() -> dict[str, Host]:
         ip link set switch up""")
     names = [f"{address} {name}" for name, address in _ADDRESSES.items()]
     as_root = f"WORKING_USER = root\nWORKING_GROUP = root\nDATA_PATH = {ROOT}/master\n"
+    as_root += f"NICE_LEVEL = {os.nice(0)}\n"  # or MooseFS would put itself above all else
     files = {
         "hosts": "\n".join(["127.0.0.1 localhost", *names]),
         "nsswitch.conf": "passwd: files\ngroup: files\nhosts: files",  # no name server is asked

@@ -47,6 +47,9 @@ class Cluster:
         self.members: dict[str, Member] = {}
         self.paused: list[str] = []  # dask starts no task on a worker near its memory limit
         self.tasks_done = 0
+        self.answers: dict[object, bytes | None] = {}  # by the keys of the tasks that are out
+        with self.talking():
+            self.client.subscribe_topic(worker.TOPIC, self._hear)
         self._files = [str(path) for path in locks], inputs
 
     def nodes(self) -> list[list[Member]]:
@@ -104,7 +107,8 @@ class Cluster:
 
     def leave(self) -> None:
         """Put back the allocator's settings on workers that outlive this run."""
-        with contextlib.suppress(RunError):
+        with contextlib.suppress(RunError), self.talking():
+            self.client.unsubscribe_topic(worker.TOPIC)
             self.on_workers(reuse_freed_memory, list(self.members), False)
 
     def on_workers(
@@ -115,6 +119,10 @@ class Cluster:
             return {}
         with self.talking():
             return dict(self.client.run(function, *arguments, workers=addresses, on_error="return"))
+
+    def _hear(self, event: tuple[float, dict[str, Any]]) -> None:
+        if (key := tuple(event[1]["key"])) in self.answers:
+            self.answers[key] = event[1]["answer"]
 
     @contextlib.contextmanager
     def talking(self) -> Iterator[None]:

@@ -1,7 +1,8 @@
 """Running a stage as a dask graph.
 
 Dask places, queues, steals and retries the tasks. The driver hands it the graph a stretch at a
-time, so that results cannot pile up on the workers, and collects them in batches.
+time, so that results cannot pile up on the workers, and collects them in batches. Dask spends a
+millisecond or two on each of its tasks, so where ours prove brief it gets several of them as one.
 """
 
 from __future__ import annotations
@@ -35,8 +36,11 @@ if TYPE_CHECKING:
 _SURVEY_SECONDS = 1.0
 # Between looks for results. The longer, the more of them share the cost of a message.
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.004, 0.25
+_LARGEST_BUNDLE, _BUNDLES_A_THREAD = 16, 4
 _RETRIES = 2  # of a task that met an error of the file system
 _BYTES_IN_FLIGHT, _MOST_AHEAD = 16 * MIB, 1024  # of results beyond those that keep workers busy
+
+Bundle = tuple[int, ...]  # the indices of the items in one of dask's tasks
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,7 @@ class GraphRunner:
             graph.run(finished)
         finally:
             graph.abandon(list(graph.futures))
+            self.cluster.answers.clear()
             task_file.path.unlink(missing_ok=True)
 
     def room(self, stage: Stage) -> tuple[int, list[str] | None]:
@@ -86,9 +91,10 @@ class _Graph:
         self._name = f"{re.sub('[^a-z]+', '_', stage.name.lower())}-{uuid.uuid4().hex}"
         self._serial = itertools.count()
         self._waiting = list(items)[::-1]
-        self.futures: dict[int, Any] = {}  # by the item's index
-        self._fetch: tuple[list[int], Future[list[bytes]]] | None = None
-        self._largest = 0  # result, in bytes
+        self.futures: dict[Bundle, Any] = {}
+        self._fetch: tuple[list[Bundle], Future[list[bytes]]] | None = None
+        self._largest = 0  # result of one item, in bytes
+        self._seconds = worker.BUNDLE_SECONDS  # that an item takes, going by the latest
         self._confined = False  # some tasks may run only on certain workers
         self._began = self._surveyed = self._staffed = time.monotonic()
 
@@ -98,27 +104,39 @@ class _Graph:
                 self._survey()
             self._submit()
             if self._fetch is None:
-                self._begin_fetch()
+                done = self._await_results()
+                answers = {
+                    bundle: self._cluster.answers[self.futures[bundle].key] for bundle in done
+                }
+                self._begin_fetch([bundle for bundle in done if answers[bundle] is None])
+                for bundle, answer in answers.items():
+                    if answer is not None:
+                        self._receive(bundle, answer, finished)
             # A result that went with its worker is computed again, which may take long.
             if self._fetch is not None and wait(self._fetch[1:], _LONGEST_PAUSE).done:
-                (indices, fetch), self._fetch = self._fetch, None
-                for index, packed in zip(indices, self._fetched(fetch), strict=True):
-                    self.futures.pop(index).release()
-                    finished(index, self._unpack(packed))
+                (done, fetch), self._fetch = self._fetch, None
+                for bundle, answer in zip(done, self._fetched(fetch), strict=True):
+                    self._receive(bundle, answer, finished)
 
-    def abandon(self, indices: list[int]) -> None:
+    def abandon(self, bundles: list[Bundle]) -> None:
         """Withdraw these tasks from dask, and have them wait their turn again."""
         if self._fetch is not None:
             self._fetch[1].cancel()
             self._fetch = None
-        for index in indices:
-            self.futures.pop(index).release()
-        self._waiting += indices
+        for bundle in bundles:
+            self._release(bundle)
+            self._waiting += bundle
 
     @property
     def _spare(self) -> int:
         """How many results may be on their way at once. Their size is learnt from the first."""
-        return min(max(_BYTES_IN_FLIGHT // (self._largest or _BYTES_IN_FLIGHT), 1), _MOST_AHEAD)
+        largest = self._largest * self._most_in_a_bundle or _BYTES_IN_FLIGHT
+        return min(max(_BYTES_IN_FLIGHT // largest, 1), _MOST_AHEAD)
+
+    @property
+    def _most_in_a_bundle(self) -> int:
+        brief = int(worker.BUNDLE_SECONDS / self._seconds)
+        return max(min(brief, MIB // max(self._largest, 1), _LARGEST_BUNDLE), 1)
 
     def _submit(self) -> None:
         cluster, stage, budget = self._cluster, self._stage, self._runner.budget
@@ -127,7 +145,11 @@ class _Graph:
         room = 3 * threads + self._spare - len(self.futures)
         if not self._waiting or room < min((threads + self._spare) // 2, len(self._waiting)):
             return
-        indices = [self._waiting.pop() for _ in range(min(room, len(self._waiting)))]
+        bundles: list[Bundle] = []
+        while self._waiting and len(bundles) < room:
+            # They shrink towards the end of the stage, so that the workers finish together.
+            size = min(self._most_in_a_bundle, len(self._waiting) // (_BUNDLES_A_THREAD * threads))
+            bundles.append(tuple(self._waiting.pop() for _ in range(max(size, 1))))
         at_once, addresses = self._runner.room(stage)
         self._confined |= addresses is not None
         scratch, share = self._runner.folder.parent, stage.concurrency // budget.processes
@@ -135,27 +157,28 @@ class _Graph:
             at_once = 0  # every thread may have one
         order = worker.Order(self._task, scratch, cluster.owner, stage.need, at_once, share)
         common = worker.software(), pickle.dumps(order)
-        graph = {
-            (self._name, next(self._serial)): (worker.perform, *common, cloudpickle.dumps(item))
-            for item in map(self._items.__getitem__, indices)
-        }
+        items = (cloudpickle.dumps([self._items[index] for index in bundle]) for bundle in bundles)
+        graph = {(self._name, next(self._serial)): (worker.perform, *common, i) for i in items}
+        cluster.answers.update(dict.fromkeys(graph))
         with cluster.talking():
             futures = cluster.client.get(
                 graph, list(graph), workers=addresses, retries=_RETRIES, sync=False
             )
-        self.futures.update(zip(indices, futures, strict=True))
+        self.futures.update(zip(bundles, futures, strict=True))
 
-    def _begin_fetch(self) -> None:
-        def done() -> list[int]:
-            found = (index for index, future in self.futures.items() if future.done())
+    def _await_results(self) -> list[Bundle]:
+        def done() -> list[Bundle]:
+            found = (bundle for bundle, future in self.futures.items() if future.done())
             return list(itertools.islice(found, self._spare))
 
-        if len(indices := done()) < min(self._spare, len(self.futures)):
+        if len(done()) < min(self._spare, len(self.futures)):
             pause = (time.monotonic() - self._began) / 20
             time.sleep(min(max(pause, _SHORTEST_PAUSE), _LONGEST_PAUSE))
-            indices = done()
-        if indices:
-            cluster, futures = self._cluster, [self.futures[index] for index in indices]
+        return done()
+
+    def _begin_fetch(self, bundles: list[Bundle]) -> None:
+        if bundles:
+            cluster, futures = self._cluster, [self.futures[bundle] for bundle in bundles]
 
             async def gather() -> list[bytes]:
                 direct = cluster.connection.direct
@@ -163,7 +186,7 @@ class _Graph:
 
             with cluster.talking():
                 loop = cluster.client.loop.asyncio_loop
-                self._fetch = indices, asyncio.run_coroutine_threadsafe(gather(), loop)
+                self._fetch = bundles, asyncio.run_coroutine_threadsafe(gather(), loop)
 
     def _fetched(self, fetch: Future[list[bytes]]) -> list[bytes]:
         error = None if fetch.cancelled() else fetch.exception()
@@ -179,16 +202,25 @@ class _Graph:
         with self._cluster.talking():
             return fetch.result()
 
-    def _unpack(self, packed: bytes) -> Any:
-        self._largest = max(self._largest, len(packed))
-        self._cluster.tasks_done += 1
-        result, compiled = pickle.loads(packed)
+    def _receive(self, bundle: Bundle, answer: bytes, finished: Callable[[int, Any], None]) -> None:
+        self._release(bundle)
+        results, seconds, compiled = pickle.loads(answer)
+        self._waiting += bundle[len(results) :]
+        self._largest = max(self._largest, len(answer) // len(results))
+        self._seconds = max(seconds / len(results), self._seconds / 2, 1e-6)
         for listener in kernel_cache.on_compile if compiled else ():
             listener()
-        if isinstance(result, worker.Failure):
-            self._cluster.survey()
-            raise result.error
-        return result
+        for index, result in zip(bundle, results, strict=False):
+            if isinstance(result, worker.Failure):
+                self._cluster.survey()
+                raise result.error
+            self._cluster.tasks_done += 1
+            finished(index, result)
+
+    def _release(self, bundle: Bundle) -> None:
+        future = self.futures.pop(bundle)
+        self._cluster.answers.pop(future.key, None)
+        future.release()
 
     def _survey(self) -> None:
         cluster = self._cluster

@@ -31,6 +31,10 @@ from chunkfinder.engine.schedulers.threads import TRIM_SHARE, Stopped, Stopper
 from chunkfinder.errors import RunError
 
 JOB_VARIABLE = "CHUNKFINDER_JOB"  # tells apart batch jobs that share a node
+# A result this small goes to the driver as an event too, which spares it a request.
+TOPIC, _SMALL_BYTES = "chunkfinder", 1 << 12
+# Brief tasks travel in bundles. No more of a bundle is begun after this long.
+BUNDLE_SECONDS = 1.0
 _WATCH_SECONDS, _RETRY_SECONDS = 0.1, 0.5
 # What a network file system gives a node that it has evicted, or cannot reach for now.
 _PASSING = (errno.EIO, errno.ESTALE, errno.ESHUTDOWN, errno.ENOTCONN, errno.ETIMEDOUT)
@@ -51,6 +55,14 @@ class Failure(NamedTuple):
     """The result of a task that raised an error which another try would raise too."""
 
     error: Exception
+
+
+class Outcome(NamedTuple):
+    """What became of a bundle of items."""
+
+    results: list[Any]  # of the first so many
+    seconds: float
+    compiled: bool  # a kernel
 
 
 def software() -> str:
@@ -88,8 +100,8 @@ def unstarted(dask_worker: Any) -> list[Any]:
     return [task.key for task in dask_worker.state.ready]
 
 
-def perform(drivers_software: str, packed_order: bytes, packed_item: bytes) -> bytes:
-    """Run one task, and return its result and whether it compiled a kernel.
+def perform(drivers_software: str, packed_order: bytes, packed_items: bytes) -> bytes:
+    """Run the task on a bundle of items, and return the Outcome.
 
     All of it comes and goes pickled, so dask neither searches nor alters it.
     """
@@ -110,10 +122,13 @@ def perform(drivers_software: str, packed_order: bytes, packed_item: bytes) -> b
                 return
 
     threading.Thread(target=watch, daemon=True).start()
-    compiled = threading.Event()
+    compiled, results, began = threading.Event(), [], time.monotonic()
     kernel_cache.on_compile.append(compiled.set)
     try:
-        result = stopper.call(partial(_in_turn, order, worker), packed_item)
+        for item in pickle.loads(packed_items):
+            results.append(stopper.call(partial(_in_turn, order, worker), item))
+            if time.monotonic() > began + BUNDLE_SECONDS:
+                break
     except Stopped:
         raise Reschedule from None
     except Exception as error:
@@ -121,17 +136,19 @@ def perform(drivers_software: str, packed_order: bytes, packed_item: bytes) -> b
         if _may_pass(error):
             time.sleep(_RETRY_SECONDS)
             raise  # for dask to try again
-        result = Failure(error.with_traceback(None))
+        results.append(Failure(error.with_traceback(None)))
     finally:
         ended.set()
         kernel_cache.on_compile.remove(compiled.set)
     if not worker.state.ready:  # the stage may be over, and the driver want the memory
         release_freed_memory()
-    answer: bytes = cloudpickle.dumps((result, compiled.is_set()))
+    answer: bytes = cloudpickle.dumps(Outcome(results, time.monotonic() - began, compiled.is_set()))
+    if len(answer) <= _SMALL_BYTES:
+        worker.log_event(TOPIC, {"key": state.key, "answer": answer})
     return answer
 
 
-def _in_turn(order: Order, worker: Any, packed_item: bytes) -> Any:
+def _in_turn(order: Order, worker: Any, item: object) -> Any:
     """Run a task once there is memory for it, both in this process and on its node."""
     share, limit = order.share, worker.memory_manager.memory_limit
     with contextlib.ExitStack() as stack:
@@ -152,7 +169,7 @@ def _in_turn(order: Order, worker: Any, packed_item: bytes) -> Any:
         if lock_owner(order.scratch) != order.owner:
             message = f"This run lost its lock on {order.scratch}. Run the same command again."
             raise _LostLock(message)
-        result = order.task.unpack()(pickle.loads(packed_item))
+        result = order.task.unpack()(item)
         release_freed_memory(above=int(TRIM_SHARE * (WORKER_OVERHEAD + share * order.need)))
         return result
 

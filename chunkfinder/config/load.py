@@ -9,6 +9,8 @@ from typing import Any
 
 from chunkfinder.config.draft import Draft
 from chunkfinder.config.peers.duchamp import is_duchamp_line, read_duchamp
+from chunkfinder.config.peers.parset import is_selavy_line
+from chunkfinder.config.peers.selavy import read_selavy
 from chunkfinder.config.peers.sofia import is_sofia_line, read_sofia
 from chunkfinder.config.presets import preset_files
 from chunkfinder.config.settings import Settings
@@ -27,7 +29,7 @@ _YAML_LINE = re.compile(r"""\s*(?:["']?\w+["']?\s*:(?:\s|$)|[-{])""")
 def load_settings(path: str | os.PathLike[str] | None, overrides: Iterable[str] = ()) -> Settings:
     """Read and check the settings in a file, whose kind is told from its content.
 
-    `path` is a YAML, Duchamp or SoFiA file; a cube, to search with the defaults; or None, for the
+    `path` is YAML or another finder's file; a cube, to search with the defaults; or None, for the
     defaults alone. Each override is ``KEY=VALUE``, as ``--set`` takes it, and its paths start from
     the working directory. The overrides lie over the file, and the file over any preset.
     """
@@ -126,11 +128,14 @@ def _read(path: Path, overrides: Mapping[str, Any]) -> Draft:
     lines = [line for line in text.split("\n") if line.strip() and line.lstrip()[0] != "#"]
     yaml = sum(_YAML_LINE.match(line) is not None for line in lines)
     duchamp, sofia = sum(map(is_duchamp_line, lines)), sum(map(is_sofia_line, lines))
-    if max(sofia, duchamp) > yaml and str(overrides.get("preset")).lower() != "none":
+    selavy = any(map(is_selavy_line, lines))  # a parset may hold many other programs' keys
+    if (selavy or max(sofia, duchamp) > yaml) and str(overrides.get("preset")).lower() != "none":
         raise InputError(
-            f"{path} is a Duchamp or SoFiA file, which describes a whole search, so it takes no "
-            "preset. Give the cube in its place, or leave the preset out."
+            f"{path} is a Duchamp, SoFiA or Selavy file, which describes a whole search, so it "
+            "takes no preset. Give the cube in its place, or leave the preset out."
         )
+    if selavy:
+        return read_selavy(path, text, overrides)
     if sofia > max(yaml, duchamp):
         return read_sofia(path, text, overrides)
     if duchamp > yaml:

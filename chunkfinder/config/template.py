@@ -53,7 +53,9 @@ def _entry(section: Section, name: str, directory: Path) -> Iterator[str]:
     if isinstance(value, Section):
         yield f"{name}:"
         # The names of Duchamp's files start from the output directory.
-        base = section.directory if isinstance(section, OutputSettings) else directory
+        base = directory
+        if isinstance(section, OutputSettings) and name == "duchamp":
+            base = section.directory
         for inner in type(value).model_fields:
             yield from (f"  {line}" for line in _entry(value, inner, base))
     elif kinds := section_types(field.annotation):

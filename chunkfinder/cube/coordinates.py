@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import re
 import threading
@@ -211,12 +212,26 @@ def _warn_of_coupling(cards: Cards, axes: AxisOrder) -> None:
         warn(f"{coupled[0]} couples the sky and spectral axes. Coordinates leave that term out.")
 
 
+def _suited_to_unit(coordinates: Coordinates, settings: InputSettings) -> Coordinates:
+    """Keep the axis's type if input.spectral_unit suits it, or else convert to one that does."""
+    for kind in (None, "VOPT", "FREQ", "WAVE"):
+        with contextlib.suppress(InputError):
+            return _converted(coordinates, settings.model_copy(update={"spectral_type": kind}))
+    warn(
+        f"The spectral axis, {coordinates.spectral_type}, cannot be given in "
+        f"{settings.spectral_unit}, so it stays in SI units. A velocity needs input.rest_frequency."
+    )
+    return _converted(coordinates, InputSettings())
+
+
 def _converted(coordinates: Coordinates, settings: InputSettings) -> Coordinates:
     """Apply input.spectral_type and input.spectral_unit."""
     if not coordinates.has_spectral:
         if settings.spectral_type or settings.spectral_unit:
             warn("With no spectral WCS, input.spectral_type and spectral_unit have no effect.")
         return coordinates
+    if str(settings.spectral_type).lower() == "auto":
+        return _suited_to_unit(coordinates, settings)
     native = coordinates.spectral_type
     wanted = (settings.spectral_type or native).upper().replace("FELO", "VOPT")[:4]
     if wanted not in wcs_cards.SPECTRAL_UNITS:

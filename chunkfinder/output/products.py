@@ -64,7 +64,11 @@ def write_products(findings: Findings, engine: Engine) -> list[Path]:
 
 def _products(settings: Settings, cube: Cube) -> list[Product]:
     """In the order of writing. A peer's file gets no run.json unless it asks for ours too."""
-    output, products = settings.output, []
+    output, products = settings.output, list[Product]()
+    if output.selavy is not None:
+        from chunkfinder.output.selavy.files import selavy_products
+
+        products += selavy_products(settings, output.selavy)
     if output.duchamp is not None:
         from chunkfinder.output.duchamp.files import duchamp_products
 
@@ -137,7 +141,7 @@ def _publisher(settings: Settings, cube: Cube, products: list[Product]) -> Publi
     inputs += [settings.flag.positions, reliability.positions if reliability else None]
     cutoff, box = settings.weight_cutoff, settings.sliding_box
     inputs += [settings.threshold.weights, cutoff.weights if cutoff else None]
-    inputs += [box.saved if box else None]
+    inputs += [box.saved if box else None, *(output.selavy.inputs if output.selavy else ())]
     # A FITS file's name may end with an extension in brackets.
     files = [
         path.with_name(n)

@@ -11,7 +11,7 @@ from chunkfinder.config.template import to_yaml
 from chunkfinder.errors import InputError
 
 ROOT = Path(__file__).parents[2]
-EXAMPLES = sorted(path for path in (ROOT / "configs").iterdir() if path.suffix in (".yaml", ".par"))
+EXAMPLES = sorted(path for path in (ROOT / "configs").iterdir() if path.suffix != ".sh")
 
 
 def saved_and_read(settings, directory):

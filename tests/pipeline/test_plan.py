@@ -23,7 +23,7 @@ from chunkfinder.simulate.cube import simulated_header
 from chunkfinder.store.fits_writer import create_image
 
 CONFIGS = Path(__file__).parents[2] / "configs"
-EXAMPLES = sorted(path.name for path in CONFIGS.iterdir() if path.suffix in (".yaml", ".par"))
+EXAMPLES = sorted(path.name for path in CONFIGS.iterdir() if path.suffix != ".sh")
 LOCAL = ["compute.scheduler=threads", "compute.workers=2", "compute.memory=2 GiB"]
 
 

@@ -119,7 +119,14 @@ CHANGES = {
     "compute": ({}, within("compute", {"memory": "1 GiB", "workers": 2, "block": [7, 9, 11]})),
 }  # fmt: skip
 # Where a run is started, and the layout of other programs' files, which no checkpoint holds.
-NOT_CHANGED = ("compute.", "output.directory", "output.overwrite", "output.duchamp", "output.sofia")
+NOT_CHANGED = (
+    "compute.",
+    "output.directory",
+    "output.overwrite",
+    "output.duchamp",
+    "output.sofia",
+    "output.selavy",
+)
 
 
 def every_setting(section=Settings, prefix=""):

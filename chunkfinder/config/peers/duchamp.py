@@ -82,7 +82,7 @@ def is_duchamp_line(line: str) -> bool:
 
 def read_duchamp(path: Path, text: str, overrides: Mapping[str, Any]) -> Draft:
     """Translate a file. The overrides are not applied, but they decide default file names."""
-    reader = _Reader(path, overrides)
+    reader = DuchampReader(path, overrides)
     reader.read(_entries(text), OLD_NAMES)
     reader.translate()
     return reader.draft
@@ -98,9 +98,17 @@ def _entries(text: str) -> Iterator[Entry]:
             yield Entry(number, name, "" if value == "no-default" else value)
 
 
-class _Reader(Parameters):
-    def __init__(self, path: Path, overrides: Mapping[str, Any]) -> None:
-        super().__init__(path, "Duchamp", DEFAULTS)
+class DuchampReader(Parameters):
+    """Translates the parameters of Duchamp, or of a program that is built on it."""
+
+    def __init__(
+        self,
+        path: Path,
+        overrides: Mapping[str, Any],
+        program: str = "Duchamp",
+        defaults: Mapping[str, str] = DEFAULTS,
+    ) -> None:
+        super().__init__(path, program, defaults)
         self.overrides = overrides
 
     def on(self, name: str) -> bool:

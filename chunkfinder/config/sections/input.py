@@ -61,7 +61,9 @@ class InputSettings(Section):
         None, "A saved smoothed or reconstructed cube, read in place of running the filter."
     )
     spectral_type: Text | None = setting(
-        None, "Convert the spectral axis to this FITS type, such as FREQ, VRAD or VOPT."
+        None,
+        "Convert the spectral axis to this FITS type, such as FREQ, VRAD or VOPT. auto converts "
+        "it only if spectral_unit needs that, and a velocity is then optical.",
     )
     spectral_unit: Text | None = setting(
         None, "The unit of spectral positions and widths, such as km/s. SI, if none."

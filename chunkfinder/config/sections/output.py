@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, get_args
 from pydantic import AfterValidator, Field
 
 from chunkfinder.config.sections.section import Section, setting
+from chunkfinder.config.sections.selavy import SelavyOutputSettings
 from chunkfinder.config.sections.values import (
     Count,
     FilePath,
@@ -131,6 +132,7 @@ class OutputSettings(Section):
     overwrite: bool = setting(True, "Replace earlier results. If false, refuse to run over them.")
     duchamp: DuchampOutputSettings | None = setting(None, "Write Duchamp's files.")
     sofia: SofiaOutputSettings | None = setting(None, "Write SoFiA's files.")
+    selavy: SelavyOutputSettings | None = setting(None, "Write Selavy's own files.")
 
     @classmethod
     def _complete(cls, values: dict[str, Any]) -> dict[str, Any]:

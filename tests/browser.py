@@ -7,6 +7,7 @@ import select
 import shutil
 import signal
 import subprocess
+import time
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 FLAGS = [
@@ -109,6 +110,37 @@ class Browser:
         self.send("Input.insertText", text=text)
         self.settle()
 
+    def press(self, *keys):
+        """Press and release each key, such as "r" or "ArrowRight"."""
+        for key in keys:
+            text = {"text": key} if len(key) == 1 else {}
+            self.send("Input.dispatchKeyEvent", type="keyDown", key=key, **text)
+            self.send("Input.dispatchKeyEvent", type="keyUp", key=key)
+        self.settle()
+
+    def download(self, selector, folder):
+        """Click an element, and return the file that the page then saves in a new folder."""
+        folder.mkdir()
+        self.send("Page.setDownloadBehavior", behavior="allow", downloadPath=str(folder))
+        self.events[:] = [e for e in self.events if e["method"] != "Page.downloadProgress"]
+        self.click(selector)
+        while all(event["state"] != "completed" for event in self._seen("Page.downloadProgress")):
+            self._receive()
+        (path,) = folder.iterdir()
+        return path
+
+    def upload(self, selector, path, answer):
+        """Choose a file for an input, and return what the element `answer` then says."""
+        self.evaluate(f"document.querySelector({json.dumps(answer)}).textContent = ''")
+        found = self.send("Runtime.evaluate", expression=f"document.querySelector({selector!r})")
+        self.send("DOM.setFileInputFiles", files=[str(path)], objectId=found["result"]["objectId"])
+        deadline = time.monotonic() + PATIENCE
+        while not (text := self.texts(answer)[0]):
+            assert time.monotonic() < deadline, "the page does not answer"
+            self.settle()
+        self.settle()
+        return text
+
     @property
     def complaints(self):
         """All that the page has put on the console."""
@@ -118,7 +150,7 @@ class Browser:
     @property
     def requests(self):
         urls = [event["request"]["url"] for event in self._seen("Network.requestWillBeSent")]
-        return [url for url in urls if not url.startswith("data:")]
+        return [url for url in urls if not url.startswith(("data:", "blob:"))]
 
     def _seen(self, method):
         return [event["params"] for event in self.events if event["method"] == method]

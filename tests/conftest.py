@@ -1,6 +1,7 @@
 import itertools
 
 import pytest
+from browser import CHROMIUM, open_browser
 from hypothesis import HealthCheck, settings
 
 from chunkfinder.engine.checkpoint.scratch import Scratch
@@ -16,6 +17,14 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def browser(tmp_path_factory):
+    if CHROMIUM is None:
+        pytest.skip("chromium is not on PATH")
+    with open_browser(tmp_path_factory.mktemp("profile")) as opened:
+        yield opened
 
 
 @pytest.fixture

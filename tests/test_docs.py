@@ -1,5 +1,6 @@
 """The manual's commands, settings and Python examples work, and its links lead somewhere."""
 
+import json
 import re
 import shlex
 import shutil
@@ -43,6 +44,9 @@ def readers_files(tmp_path, monkeypatch):
 
 def run(command):
     words = shlex.split(command.replace("\\\n", " "), comments=True)[1:]
+    if words[0] == "vet":  # as if the reader had exported from the report
+        sample = json.loads((ROOT / "tests/formats/marks-1.json").read_text())
+        Path(words[2]).write_text(json.dumps(sample | {"marks": []}))
     assert main([*words, *SMALLER.get(words[0], [])]) == 0, command
 
 

@@ -246,6 +246,30 @@ def init(
     write_settings(source, output, changes(preset, overrides))
 
 
+@app.command()
+def vet(
+    results: Annotated[Path, typer.Argument(help="The output directory of a finished run.")],
+    marks: Annotated[
+        list[Path],
+        typer.Argument(help="Files exported from its report, or an earlier run's. The last wins."),
+    ],
+    keep: Annotated[
+        str, typer.Option(metavar="MARKS", help="The sources to keep; false is also a choice.")
+    ] = "real,unsure,unmarked",
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", help="Where to write. [default: vetted, inside RESULTS]"),
+    ] = None,
+) -> None:
+    """Apply a report's marks, to give the final catalogue and mask.
+
+    The run's own files are not changed, and sources keep their IDs.
+    """
+    from chunkfinder.cli.vet import vet_run
+
+    vet_run(results, marks, keep, output)
+
+
 def _option(metavar: str, description: str) -> typer.models.OptionInfo:
     option: typer.models.OptionInfo = typer.Option(metavar=metavar, help=description)
     return option

@@ -16,7 +16,7 @@ from chunkfinder.engine.engine import Engine
 from chunkfinder.output import catalogue
 from chunkfinder.output.box_maps import write_box_maps
 from chunkfinder.output.findings import Findings
-from chunkfinder.output.images.cubelets import write_cubelets
+from chunkfinder.output.images.cubelets import write_cubelets, write_slices
 from chunkfinder.output.images.cubes import CubeKind, write_cube
 from chunkfinder.output.images.mask import write_mask
 from chunkfinder.output.images.moments import write_maps
@@ -110,6 +110,7 @@ def _own_products(settings: Settings, cube: Cube) -> Iterator[Product]:
         ("moments", list(maps.values()), partial(write_maps, names=maps)),
         ("spectra", ["spectra.fits"], write_spectra),
         ("cubelets", ["cubelets"], write_cubelets),
+        ("pv", ["pv"], write_slices),
         *((kind, [f"{kind}.fits"], partial(write_cube, kind=kind)) for kind in cubes),
         ("raw_mask", ["raw_mask.fits"], write_raw_mask),
         ("box_maps", list(box.values()), partial(write_box_maps, names=box)),
@@ -119,7 +120,7 @@ def _own_products(settings: Settings, cube: Cube) -> Iterator[Product]:
     for kind, names, write in known:
         if kind in output.products:
             paths = tuple(output.directory / name for name in names)
-            target = Target(names[0], paths, folder=kind in ("cubelets", "plots"))
+            target = Target(names[0], paths, folder=kind in ("cubelets", "pv", "plots"))
             yield Product(target, write, draws=kind == "plots")
 
 

@@ -11,6 +11,7 @@ from scenes import find, galaxies, with_output
 from chunkfinder.errors import collecting_warnings
 from chunkfinder.output.plots import files
 from chunkfinder.output.plots.source import SourceFigure
+from chunkfinder.output.plots.style import house_style
 from chunkfinder.output.product import from_views
 from chunkfinder.output.views.gather import gather_views
 
@@ -35,14 +36,27 @@ def test_plots_are_of_the_brightest_sources(search, tmp_path):
 
 
 def test_a_reused_figure_keeps_nothing_of_the_last_source(search):
-    first, *_, last = gather_views(*search).portraits
-    reused = SourceFigure(search[0])
-    reused.draw(first)
-    figures = reused.draw(last), SourceFigure(search[0]).draw(last)
+    _, (first, *_, last), stamps = gather_views(*search)
+    reused, stamp = SourceFigure(search[0], kinematics=True), stamps.of_row(last.row)
+    reused.draw(first, stamps.of_row(first.row))
+    figures = reused.draw(last, stamp), SourceFigure(search[0], kinematics=True).draw(last, stamp)
+    np.testing.assert_array_equal(reused.kinematics.cut.images[0].get_array(), stamp.pv.values)
     for one, other in zip(*(figure.axes for figure in figures), strict=True):
         assert len(one.get_children()) == len(other.get_children())
         assert one.axis() == other.axis()
     np.testing.assert_array_equal(reused.panels["peak"][0].lines[0].get_ydata(), last.peak)
+
+
+@pytest.mark.parametrize("kinematics", [False, True])
+@pytest.mark.parametrize("scale", [-3e-7, 2e-3, 4e2])
+def test_no_label_is_cut_off(tmp_path, kinematics, scale):
+    findings, engine = find(tmp_path / "c.fits", scale * galaxies(), input={"negate": scale < 0})
+    _, (portrait, *_), stamps = gather_views(findings, engine)
+    with house_style():
+        figure = SourceFigure(findings, kinematics).draw(portrait, stamps.of_row(portrait.row))
+        drawn = figure.get_tightbbox()
+    assert (drawn.min >= 0).all()
+    assert (drawn.max <= figure.get_size_inches()).all()
 
 
 def test_duchamp_gets_a_page_for_each_source(search, tmp_path):

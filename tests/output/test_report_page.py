@@ -1,28 +1,24 @@
 """The report, used in a browser as a person would use it."""
 
 import dataclasses
+import itertools
+import json
 
 import numpy as np
 import pytest
-from browser import CHROMIUM, open_browser
+from cubes import BEAM_AREA
 from scenes import find, galaxies, with_output
 
 from chunkfinder.measure.results import Diagnostics
 from chunkfinder.output.plots.reliability import reliability_figure
 from chunkfinder.output.report import content
 from chunkfinder.output.report.page import write_report
+from chunkfinder.output.views.gather import gather_views
+from chunkfinder.output.views.stamp_sums import PANELS
 
 NAME = "<img src=x onerror=alert(1)>&amp;'\"$data.fits"
 WARNING = "</script><script>alert(1)</script><!-- \u2028"
 IDS, NAMES = "tbody td:nth-child(1)", "tbody td:nth-child(2)"
-
-
-@pytest.fixture(scope="module")
-def browser(tmp_path_factory):
-    if CHROMIUM is None:
-        pytest.skip("chromium is not on PATH")
-    with open_browser(tmp_path_factory.mktemp("profile")) as opened:
-        yield opened
 
 
 @pytest.fixture(scope="module")
@@ -59,7 +55,7 @@ def is_drawn(page, selector):
 def test_sort_filter_and_open_a_source(search, show):
     page, columns = show(*search), search[0].measured.columns
     assert page.texts(NAMES) == columns["name"].tolist()
-    for canvas in ("#field-map", "#histogram canvas", "#channel-noise canvas", "#source-map"):
+    for canvas in ("#field-map", "#histogram canvas", "#channel-noise canvas"):
         assert is_drawn(page, canvas)
 
     order = [str(row + 1) for row in np.argsort(columns["flux_integrated"])]
@@ -71,9 +67,10 @@ def test_sort_filter_and_open_a_source(search, show):
     row = int(order[-2]) - 1
     assert page.texts("#source-name") == [f"{row + 1} · {columns['name'][row]}"]
     assert is_drawn(page, "#peak-band")
-    assert is_drawn(page, "#integrated-zoom")
     page.click("tbody tr:nth-child(4) td")
     assert "max_plots" in page.texts("#source-note")[0]
+    for canvas in ("#source-map", "#source-moment1", "#source-pv", "#integrated-band"):
+        assert is_drawn(page, canvas)
 
     middle = np.median(columns["snr_peak"])
     for text, rows in {
@@ -123,7 +120,7 @@ def test_text_stays_text(search, show):
 
 def test_a_long_catalogue_is_capped_and_only_rows_in_sight_exist(search, show, monkeypatch):
     monkeypatch.setattr(content, "MOST_ROWS", 3000)
-    findings, count = with_output(search[0], max_plots=0), 4000
+    findings, count = with_output(search[0], max_plots=0, max_stamps=0), 4000
     rows = np.arange(count) % 4
     columns = {name: values[rows] for name, values in findings.measured.columns.items()}
     columns |= {"id": np.arange(count, dtype=np.int32) + 1, "flux_integrated": np.arange(count) / 2}
@@ -136,6 +133,66 @@ def test_a_long_catalogue_is_capped_and_only_rows_in_sight_exist(search, show, m
     page.settle()
     assert page.texts(IDS)[-1] == "4000"
     assert len(page.texts(IDS)) < 30
+
+
+def test_the_page_unpacks_each_stamp_as_it_was_packed(search, show):
+    page, stamps = show(*search), gather_views(*search).stamps
+    for row, name in itertools.product(range(4), PANELS):
+        panel = getattr(stamps.of_row(row), name)
+        found = page.evaluate(f"""(({{ values, marked }}) =>
+            JSON.stringify([[...values], [...marked]]))(stampOf({row + 1}).{name})""")
+        values, marked = np.array(json.loads(found), float)
+        np.testing.assert_allclose(values, panel.values.ravel(), rtol=1e-12)
+        np.testing.assert_array_equal(marked, panel.marked.ravel())
+
+
+def test_the_page_says_which_sources_have_no_picture(search, show):
+    page = show(with_output(search[0], max_plots=1, max_stamps=3), search[1])
+    assert "brightest 3 have pictures" in page.texts("#table-note")[0]
+    page.click("tbody tr.undrawn td")
+    assert "output.max_stamps" in page.texts("#source-note")[0]
+
+
+@pytest.mark.parametrize(
+    ("cards", "unit"),
+    [({}, "Hz"), ({"CTYPE3": "VRAD", "CUNIT3": "m/s", "CRVAL3": 1e6, "CDELT3": 4e3}, "km/s")],
+)
+def test_the_map_sums_to_the_flux_in_the_table(tmp_path, show, cards, unit):
+    page = show(*find(tmp_path / "cube.fits", galaxies(), cards))
+    assert page.texts("th[data-column=flux_integrated] small") == [f"Jy {unit}"]
+    assert page.evaluate("content.momentLabel") == f"Moment 0 (Jy/beam {unit})"
+    lists = ("numbers(content.field.moment)", "valuesOf('flux_integrated')")
+    mapped, listed = (page.evaluate(f"{each}.reduce((a, b) => a + (b || 0), 0)") for each in lists)
+    assert mapped / BEAM_AREA == pytest.approx(listed, rel=1e-3)
+
+
+def test_a_phone_shows_every_plot_whole_and_zooms_only_on_a_narrow_line(tmp_path, show):
+    data = np.random.default_rng(0).normal(0, 1e-3, (80, 20, 40))
+    data[10:14, 8:12, 5:9] += 0.05
+    data[15:65, 8:12, 28:32] += 0.01
+    page = show(*find(tmp_path / "cube.fits", data, grow={"snr": 3}))
+    # Note the corners of any text that leaves its canvas.
+    page.evaluate("""var spilt = [], fill = CanvasRenderingContext2D.prototype.fillText;
+        CanvasRenderingContext2D.prototype.fillText = function (text, x, y, most) {
+            const box = this.measureText(text), { width, height } = this.canvas;
+            for (const u of [-box.actualBoundingBoxLeft, box.actualBoundingBoxRight])
+                for (const v of [-box.actualBoundingBoxAscent, box.actualBoundingBoxDescent]) {
+                    const at = this.getTransform().transformPoint({ x: x + u, y: y + v });
+                    if (at.x < 0 || at.y < 0 || at.x > width || at.y > height) spilt.push(text);
+                }
+            fill.call(this, text, x, y, most);
+        }""")
+    page.resize(390, 800)
+    try:
+        for row, spectra in ((0, 4), (1, 2)):
+            page.evaluate(f"choose({row})")
+            page.settle()
+            widths = page.evaluate("[...select('#spectra').children].map(c => c.clientWidth)")
+            assert sum(width > 330 for width in widths) == np.count_nonzero(widths) == spectra
+        assert page.evaluate("document.documentElement.scrollWidth") <= 390
+        assert page.evaluate("spilt") == []
+    finally:
+        page.resize(1400, 1000)
 
 
 def test_reliability_is_drawn(search, show):

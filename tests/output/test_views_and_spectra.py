@@ -19,7 +19,7 @@ from chunkfinder.volumes.volume import ArrayVolume
 
 DATA = galaxies()[2:, 1:, 2:].astype(np.float64)
 REGION = "[3:38,2:30,3:24]"
-WIDTH = 0.02  # MHz
+WIDTH = 2e4  # Hz
 blocks = st.tuples(st.integers(5, 24), st.integers(7, 30), st.integers(7, 40))
 
 

@@ -113,7 +113,7 @@ CHANGES = {
     })),
     "output": ({"output.products": ["cubelets", "regions", "mask"]}, within("output", {
         "products": ["csv"], "compress_mask": True, "region_shape": "circle", "moment_snr": 2,
-        "cubelet_margin_xy": 1, "cubelet_margin_z": 1, "max_plots": 1,
+        "cubelet_margin_xy": 1, "cubelet_margin_z": 1, "max_plots": 1, "max_stamps": 1,
     })),
     "preset": ({"baseline.width": 9}, {"preset": "absorption"}),
     "compute": ({}, within("compute", {"memory": "1 GiB", "workers": 2, "block": [7, 9, 11]})),

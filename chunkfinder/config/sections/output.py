@@ -26,7 +26,7 @@ SortKey = Literal[
 ]  # fmt: skip
 Product = Literal[
     "catalogue", "mask", "report", "votable", "fits_table", "csv", "regions", "moments", "spectra",
-    "cubelets", "sources", "plots", "filtered", "residual", "baseline", "noise", "raw_mask",
+    "cubelets", "pv", "sources", "plots", "filtered", "residual", "baseline", "noise", "raw_mask",
     "box_maps",
 ]  # fmt: skip
 DuchampFile = Literal[
@@ -129,6 +129,9 @@ class OutputSettings(Section):
         "If none, every voxel of its mask.",
     )
     max_plots: Count = setting(100, "Plot at most this many sources, the brightest first.")
+    max_stamps: Count = setting(
+        20_000, "The report has small pictures of this many sources, the brightest first."
+    )
     overwrite: bool = setting(True, "Replace earlier results. If false, refuse to run over them.")
     duchamp: DuchampOutputSettings | None = setting(None, "Write Duchamp's files.")
     sofia: SofiaOutputSettings | None = setting(None, "Write SoFiA's files.")

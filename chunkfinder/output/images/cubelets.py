@@ -25,6 +25,7 @@ from chunkfinder.detect.run_index import RunIndex
 from chunkfinder.engine.blocks import Box, Grid, Shape, triple
 from chunkfinder.engine.engine import Engine
 from chunkfinder.engine.plan.budget import Budget, Stage
+from chunkfinder.errors import InputError
 from chunkfinder.output.apertures import sky_box
 from chunkfinder.output.findings import Findings
 from chunkfinder.output.images.headers import with_unit
@@ -32,6 +33,7 @@ from chunkfinder.output.images.moments import projecting_stage, sky_tiles, weigh
 from chunkfinder.output.images.projection import MAP_TYPES, Projection, Weighting
 from chunkfinder.output.images.resume import fill, resume_image
 from chunkfinder.output.images.slices import Line, slice_header
+from chunkfinder.output.views.directions import slice_angles
 from chunkfinder.store.fits_writer import ImageFile, create_image
 from chunkfinder.volumes.volume import Volume
 
@@ -68,6 +70,18 @@ def write_cubelets(findings: Findings, folder: Path, engine: Engine) -> None:
     kinds += ["moment1", "moment2"] if findings.cube.has_spectral_axis else []
     layout = Layout({kind: f"{{}}_{kind}.fits" for kind in kinds}, weighting(findings))
     cut_out(findings, folder, engine, layout, findings.measured.columns["name"])
+
+
+def write_slices(findings: Findings, folder: Path, engine: Engine) -> None:
+    """Write each source's position-velocity slices, along its motion and across, in `folder`."""
+    if findings.cube.shape[0] == 1:
+        raise InputError("A slice needs more than one channel. Take pv out of output.products.")
+    measured = findings.measured
+    angles = slice_angles(measured, np.arange(measured.sources.size))
+    columns = measured.columns | {"kinematic_angle": angles}
+    aimed = dataclasses.replace(findings, measured=dataclasses.replace(measured, columns=columns))
+    layout = Layout({kind: f"{{}}_{kind}.fits" for kind in _SLICE_TURNS}, weighting(findings))
+    cut_out(aimed, folder, engine, layout, measured.columns["name"])
 
 
 def cut_out(
@@ -187,8 +201,9 @@ class _Cutter:
                 all_voxels *= rules.sign
 
                 local = box.shifted(inward)
-                images["cube"].write(local, voxels)
-                images["mask"].write(local, mask)
+                if "cube" in images:
+                    images["cube"].write(local, voxels)
+                    images["mask"].write(local, mask)
                 used = mask.view(np.bool_) & ~np.isnan(voxels)
                 spectrum[0, local.slices[0]] += voxels.sum(axis=(1, 2), where=used, dtype=float)
                 spectrum[1, local.slices[0]] += mask.sum(axis=(1, 2))

@@ -29,11 +29,10 @@ def write_plots(findings: Findings, views: Views, directory: Path) -> None:
         write_reliability_plot(findings, directory / "reliability.png")
     digits = len(str(findings.measured.sources.size))
     with style.house_style():
-        figure = source.SourceFigure(findings)
+        figure = source.SourceFigure(findings, kinematics=True)
         for portrait in views.portraits:
-            style.save(
-                figure.draw(portrait), directory / f"source_{portrait.row + 1:0{digits}}.png"
-            )
+            page = figure.draw(portrait, views.stamps.of_row(portrait.row))
+            style.save(page, directory / f"source_{portrait.row + 1:0{digits}}.png")
 
 
 def write_field_plot(findings: Findings, views: Views, path: Path, kind: Kind) -> None:

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.gridspec import SubplotSpec
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
@@ -17,10 +16,12 @@ from chunkfinder.measure.flags import flag_names
 from chunkfinder.output.apertures import data_sign
 from chunkfinder.output.findings import Findings
 from chunkfinder.output.plots import style
+from chunkfinder.output.plots.kinematics import KinematicPanels
 from chunkfinder.output.views import axes as labels
 from chunkfinder.output.views.captions import angle_unit, source_facts
 from chunkfinder.output.views.gather import levels
 from chunkfinder.output.views.portraits import Portrait
+from chunkfinder.output.views.stamps import Stamp
 
 Line = tuple[NDArray[np.float32] | None, dict[str, Any]]
 _DATA = {"color": style.DATA, "linewidth": 0.6, "drawstyle": "steps-mid"}
@@ -28,10 +29,30 @@ _HALO = [withStroke(linewidth=2, foreground="white")]
 _DASHES = ("--", ":")
 
 
-class SourceFigure:
-    """Draws one source after another on the same axes, which take long to make."""
+class _Layout(NamedTuple):
+    """Places are fractions of the figure: left, bottom, width and height."""
 
-    def __init__(self, findings: Findings) -> None:
+    inches: tuple[float, float]
+    maps: list[tuple[float, float, float, float]]  # moment 0, then any moment 1 and slice
+    spectra: tuple[float, float, float, float] = (0, 0, 0, 0)
+
+
+_IMAGE = _Layout((6.2, 4.2), [(0.2, 0.04, 0.56, 0.81)])
+_PLAIN = _Layout((11.0, 4.2), [(0.635, 0.11, 0.27, 0.72)], (0.075, 0.11, 0.545, 0.72))
+_KINEMATIC = _Layout(
+    (11.0, 6.8),
+    [(left, 0.555, 0.215, 0.348) for left in (0.015, 0.32, 0.69)],
+    (0.075, 0.07, 0.905, 0.375),
+)
+
+
+class SourceFigure:
+    """Draws one source after another on the same axes, which take long to make.
+
+    With `kinematics` it has room for moment 1 and a slice, which come from the source's stamp.
+    """
+
+    def __init__(self, findings: Findings, kinematics: bool = False) -> None:
         self.findings, cube = findings, findings.cube
         self.axis, self.levels = labels.spectral_axis(cube), levels(findings)
         duchamp, is_image = findings.settings.output.duchamp, cube.shape[0] == 1
@@ -39,28 +60,22 @@ class SourceFigure:
         kinds = ["peak", "integrated"]
         if duchamp:
             kinds = ["peak" if duchamp.spectral_method == "peak" else "integrated"]
-        self.figure = Figure((6.2, 4.2) if is_image else (11.0, 4.2))
-        self.title = self.figure.text(0.015, 0.95, "", size=11, weight="bold")
-        self.facts = self.figure.text(0.015, 0.905, "", size=7.5 if is_image else 8.5)
+        self.layout = _IMAGE if is_image else _KINEMATIC if kinematics else _PLAIN
+        self.figure, height = Figure(self.layout.inches), self.layout.inches[1]
+        self.title = self.figure.text(0.015, 1 - 0.21 / height, "", size=11, weight="bold")
+        self.facts = self.figure.text(0.015, 1 - 0.4 / height, "", size=7.5 if is_image else 8.5)
         self.panels = {} if is_image else self._spectrum_axes(kinds)
-        self.map = self.figure.add_axes(
-            (0.2, 0.04, 0.56, 0.81) if is_image else (0.645, 0.11, 0.275, 0.72)
-        )
+        self.map, *others = (self.figure.add_axes(place) for place in self.layout.maps)
         self.map.set(xticks=[], yticks=[])
-        self.colours = ScalarMappable(cmap=style.colour_map(data_sign(findings), style.BLANK))
-        bar = self.map.inset_axes((1.02, 0, 0.04, 1))
-        self.figure.colorbar(self.colours, cax=bar, label=labels.moment_label(cube))
+        colours = style.colour_map(data_sign(findings), style.BLANK)
+        self.colours = style.colour_bar(self.map, colours, labels.moment_label(cube))
+        self.kinematics = KinematicPanels(findings, *others) if others else None
 
-    def draw(self, portrait: Portrait) -> Figure:
+    def draw(self, portrait: Portrait, stamp: Stamp | None = None) -> Figure:
         for axes in (self.map, *(axes for pair in self.panels.values() for axes in pair)):
-            for artist in (
-                *axes.lines,
-                *axes.patches,
-                *axes.images,
-                *axes.collections,
-                *axes.texts,
-            ):
-                artist.remove()
+            style.clear(axes)
+        if self.kinematics:
+            self.kinematics.draw(stamp)
         columns, row = self.findings.measured.columns, portrait.row
         self.title.set_text(f"{columns['id'][row]}   {columns['name'][row]}")
         facts = source_facts(self.findings, row, self.axis)
@@ -71,7 +86,12 @@ class SourceFigure:
             lines, box = self._lines(portrait, kind), portrait.frame.box
             near = labels.zoomed_channels(box.start[0], box.stop[0], len(portrait.peak))
             self._draw_spectrum(band, portrait, lines, slice(None))
-            self._draw_spectrum(zoom, portrait, lines, near)
+            if near:
+                self._draw_spectrum(zoom, portrait, lines, near)
+            zoom.set_visible(near is not None)
+            beside = cast(SubplotSpec, band.get_subplotspec()).get_position(self.figure)
+            width = beside.width if near else self.layout.spectra[2]
+            band.set_position((beside.x0, beside.y0, width, beside.height))
             if kind == "peak":
                 band.legend(
                     loc="lower left", bbox_to_anchor=(0, 1), ncols=6, borderaxespad=0, fontsize=7.5
@@ -83,9 +103,10 @@ class SourceFigure:
             "peak": labels.with_unit("Peak pixel", self.levels.unit),
             "integrated": labels.with_unit("Integrated", labels.summed_unit(self.findings.cube)),
         }
+        left, bottom, width, height = self.layout.spectra
         grid = self.figure.add_gridspec(
-            len(kinds), 2, left=0.068, right=0.63, bottom=0.11, top=0.83, wspace=0.2, hspace=0.08,
-            width_ratios=(5, 3),
+            len(kinds), 2, left=left, right=left + width, bottom=bottom, top=bottom + height,
+            wspace=0.12 / width, hspace=0.08, width_ratios=(5, 3),
         )  # fmt: skip
         panels = {}
         for n, kind in enumerate(kinds):
@@ -138,9 +159,7 @@ class SourceFigure:
     def _draw_map(self, portrait: Portrait) -> None:
         cube, columns, row = self.findings.cube, self.findings.measured.columns, portrait.row
         extent, axes = portrait.frame.extent, self.map
-        low, high = (float(end.reduce(portrait.moment, axis=None)) for end in (np.fmin, np.fmax))
-        self.colours.set_clim(low, high if high > low else low + (abs(low) or 1))
-        scale = Normalize(*self.colours.get_clim())
+        scale = style.fit_colours(self.colours, portrait.moment)
         axes.imshow(portrait.moment, cmap=self.colours.cmap, norm=scale, extent=extent)
         if self.outlined:
             style.draw_outlines(axes, [portrait.outlines], style.RED, 1.0)

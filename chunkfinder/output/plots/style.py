@@ -11,9 +11,12 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PolyCollection
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Polygon
+from numpy.typing import NDArray
 
 from chunkfinder.cube.cube import Cube
 from chunkfinder.output.footprints import Outlines
@@ -33,7 +36,7 @@ _SETTINGS: dict[Any, Any] = {
     "axes.titlesize": 9.5,
     "axes.titley": 1.0,  # placing it automatically measures every tick label again
     "axes.formatter.useoffset": False,
-    "axes.formatter.limits": (-4, 6),
+    "axes.formatter.limits": (-3, 5),
     "xtick.direction": "in",
     "ytick.direction": "in",
     "legend.frameon": False,
@@ -64,6 +67,27 @@ def save(figure: Figure, path: Path, tight: bool = False) -> None:
 def colour_map(sign: float, blank: str) -> matplotlib.colors.Colormap:
     """Light to dark in the direction of the sources."""
     return matplotlib.colormaps["YlGnBu" if sign > 0 else "YlGnBu_r"].with_extremes(bad=blank)
+
+
+def colour_bar(axes: Axes, colours: matplotlib.colors.Colormap, label: str) -> ScalarMappable:
+    """Put a bar beside a map, and return what `fit_colours` takes to set its range."""
+    mapping = ScalarMappable(cmap=colours)
+    axes.figure.colorbar(mapping, cax=axes.inset_axes((1.02, 0, 0.04, 1)), label=label)
+    return mapping
+
+
+def fit_colours(bar: ScalarMappable, values: NDArray[np.floating]) -> Normalize:
+    low, high = (float(np.nan_to_num(end.reduce(values, axis=None))) for end in (np.fmin, np.fmax))
+    if not high > low:
+        low, high = low - (abs(low) / 1e4 or 1), low + (abs(low) / 1e4 or 1)
+    bar.set_clim(low, high)
+    return Normalize(low, high)
+
+
+def clear(axes: Axes) -> None:
+    """Remove what was drawn, and keep the ticks and labels, which take long to make."""
+    for artist in (*axes.lines, *axes.patches, *axes.images, *axes.collections, *axes.texts):
+        artist.remove()
 
 
 def draw_outlines(axes: Axes, outlines: list[Outlines], colour: str, width: float) -> None:

@@ -5,6 +5,7 @@ const COLOURS = {
   source: "rgba(65, 182, 196, 0.2)", flagged: "rgba(120, 120, 120, 0.22)",
 };
 const FONT = '11.5px system-ui, "Segoe UI", Helvetica, Arial, sans-serif';
+const LINE_HEIGHT = 14;
 const DASHES = [[6, 4], [2, 3]];
 const SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹";
 
@@ -66,6 +67,20 @@ function decadeTicks([low, high], most) {
 function scaledLabel(label, power) {
   if (!power) return label;
   return label.includes(" (") ? label.replace(" (", ` (${powerOfTen(power)} `) : `${label} (${powerOfTen(power)})`;
+}
+
+const widestOf = (pen, ticks) => Math.max(...ticks.map(({ text }) => pen.measureText(text).width), 10);
+
+// The place of each key from the left of a legend of this width, and its line.
+function placeKeys(pen, keys, width) {
+  let x = 0, line = 0;
+  return keys.map((key) => {
+    const length = pen.measureText(key.name).width + 20;
+    if (x && x + length > width) [x, line] = [0, line + 1];
+    const placed = { ...key, x, line };
+    x += length + (key.mark === "point" ? 2 : 12);
+    return placed;
+  });
 }
 
 function padded([low, high], below = 0.06, above = below) {
@@ -132,13 +147,17 @@ class Plot {
     });
   }
 
+  // Centred text is moved, and if need be narrowed, to stay on the canvas.
   text(words, x, y, align = "center", turn = 0) {
-    const { pen } = this;
+    const { pen } = this, room = (turn ? pen.canvas.clientHeight : pen.canvas.clientWidth) - 2;
+    const half = Math.min(pen.measureText(words).width, room) / 2;
+    const within = (place) => Math.min(Math.max(place, half + 1), room + 1 - half);
+    if (align === "center") [x, y] = turn ? [x, within(y)] : [within(x), y];
     pen.save();
     Object.assign(pen, { fillStyle: COLOURS.ink, textAlign: align, textBaseline: "middle" });
     pen.translate(x, y);
     pen.rotate(turn);
-    pen.fillText(words, 0, 0);
+    pen.fillText(words, 0, 0, room);
     pen.restore();
   }
 
@@ -166,11 +185,10 @@ class Plot {
     this.text(yLabel, Math.max(this.left - widest - 18, 8), this.top + this.height / 2, "center", -Math.PI / 2);
   }
 
-  // One line of keys above the frame.
+  // The keys that `placeKeys` gives, above the frame.
   legend(keys) {
-    let x = this.left;
-    for (const { name, colour, dash = [], mark } of keys) {
-      const { pen } = this, y = this.top - 10;
+    for (const { name, colour, dash = [], mark, x: offset, line } of keys) {
+      const { pen } = this, x = this.left + offset, y = 10 + LINE_HEIGHT * line;
       pen.save();
       Object.assign(pen, { strokeStyle: colour, fillStyle: colour, lineWidth: 1.5 });
       pen.setLineDash(dash);
@@ -181,7 +199,6 @@ class Plot {
       pen[mark ? "fill" : "stroke"]();
       pen.restore();
       this.text(name, x + 20, y, "left");
-      x += pen.measureText(name).width + (mark === "point" ? 22 : 32);
     }
   }
 }
@@ -189,25 +206,26 @@ class Plot {
 // A chart with linear axes. With `logarithmic`, y is the power of ten. `draw` adds the data.
 function chart(canvas, { x, y, xLabel, yLabel, keys = [], logarithmic = false }, draw) {
   paint(canvas, (pen, width, height) => {
-    const plot = new Plot(pen, { left: 60, top: 20, width: width - 74, height: height - 58 }, x, y);
+    const placed = placeKeys(pen, keys, width - 62), top = 20 + LINE_HEIGHT * (placed.at(-1)?.line ?? 0);
+    const up = (logarithmic ? decadeTicks : linearTicks)(y, (height - 38 - top) / 24);
+    const left = Math.max(26 + widestOf(pen, up.ticks), 60);
+    const plot = new Plot(pen, { left, top, width: width - 14 - left, height: height - 38 - top }, x, y);
     draw(plot);
     const along = linearTicks(x, plot.width / 60);
-    const up = (logarithmic ? decadeTicks : linearTicks)(y, plot.height / 24);
     plot.axes(along.ticks, up.ticks, scaledLabel(xLabel, along.power), scaledLabel(yLabel, up.power));
-    plot.legend(keys);
+    plot.legend(placed);
   });
 }
 
-// A chart along the spectral axis, between two channels, with the flagged ones shaded.
-function spectralChart(canvas, [first, end], options, draw) {
-  const axis = numbers(content.spectral.values).subarray(first, end);
+// A chart along some values of the spectral axis, with the flagged channels shaded.
+function spectralChart(canvas, axis, options, draw) {
   const flagged = numbers(content.spectral.flagged);
   const keys = [...(options.keys ?? [])];
   if (flagged.length && keys.length) keys.push({ name: "Flagged", colour: COLOURS.flagged, mark: "band" });
   const x = padded(limits(axis), 0.5 / Math.max(axis.length - 1, 1));
   chart(canvas, { ...options, x, keys, xLabel: content.spectral.label }, (plot) => {
     for (let i = 0; i < flagged.length; i += 2) plot.band(flagged[i], flagged[i + 1], COLOURS.flagged);
-    draw(plot, axis);
+    draw(plot);
   });
 }
 

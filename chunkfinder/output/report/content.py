@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -12,23 +13,27 @@ from numpy.typing import NDArray
 from chunkfinder._version import __version__
 from chunkfinder.config.settings import Settings
 from chunkfinder.cube.cube import Cube
-from chunkfinder.detect.scans import Indices
+from chunkfinder.detect.scans import Indices, offsets_of
 from chunkfinder.measure.columns import COLUMNS, Unit
 from chunkfinder.measure.flags import DESCRIPTIONS, flag_names
 from chunkfinder.output.findings import Findings
+from chunkfinder.output.tables.table import one_line
+from chunkfinder.output.vetting.marks import marks_header
 from chunkfinder.output.views import axes
 from chunkfinder.output.views.binning import Frame
-from chunkfinder.output.views.captions import integrated_as_shown, search_facts, source_facts
-from chunkfinder.output.views.gather import Views, brightest, levels
+from chunkfinder.output.views.captions import integrated_as_shown, search_facts
+from chunkfinder.output.views.gather import MOST_ROWS, Views, brightest, levels
 from chunkfinder.output.views.noise import Sample, histogram
 from chunkfinder.output.views.portraits import Portrait
 from chunkfinder.output.views.reliability import reliability_plot
+from chunkfinder.output.views.stamp_sums import FIELDS, panel_shapes
+from chunkfinder.output.views.stamps import Stamps
 
-MOST_ROWS = 100_000
 _BLANK = 0xFFFF
 _SKY_NODES = {"field": 33, "source": 5}  # along each side of the grid that gives sky positions
 _FIRST_COLUMNS = (
-    "id", "name", "longitude", "latitude", "spectral", "flux_integrated", "snr_peak", "w50",
+    "id", "name", "longitude", "latitude", "spectral", "snr_matched", "flux_integrated", "snr_peak",
+    "snr_integrated", "w50", "velocity_optical", "w50_rest", "hi_mass", "optical_depth_peak",
     "flux_peak", "n_voxels", "reliability", "flags",
 )  # fmt: skip
 
@@ -47,6 +52,7 @@ def report_content(findings: Findings, views: Views, noise: NDArray[np.float64])
         "version": __version__,
         "facts": search_facts(findings),
         "warnings": list(findings.warnings),
+        "advice": list(getattr(findings, "advice", ())),
         "settings": _settings(findings.settings),
         "shape": cube.shape,
         "origin": cube.origin,
@@ -55,7 +61,11 @@ def report_content(findings: Findings, views: Views, noise: NDArray[np.float64])
         "momentLabel": axes.moment_label(cube),
         "skyLabels": axes.sky_labels(cube),
         "hours": cube.coordinates.lon_name == "RA",
+        "pixelSize": cube.coordinates.pixel_size if cube.coordinates.has_sky else None,
         "spectral": {
+            "name": axis.name,
+            "unit": axis.unit,
+            "receding": axis.receding,
             "label": axis.label,
             "values": axis.values,
             "flagged": axes.flagged_spans(cube),
@@ -78,7 +88,13 @@ def report_content(findings: Findings, views: Views, noise: NDArray[np.float64])
             {"bit": int(flag), "name": flag_names(flag)[0], "description": description}
             for flag, description in DESCRIPTIONS.items()
         ],
-        "portraits": [partial(_portrait, findings, portrait, axis) for portrait in views.portraits],
+        "portraits": [partial(_portrait, cube, portrait) for portrait in views.portraits],
+        "stamps": partial(_stamps, findings, views.stamps),
+        "vetting": {
+            "header": marks_header(cube),
+            "run": _catalogue_digest(findings),
+            "toSI": 1 / (axis.scale * cube.coordinates.spectral_scale),
+        },
         "reliability": diagnostics and reliability_plot(diagnostics)._asdict(),
     }
 
@@ -105,19 +121,37 @@ def _frame(cube: Cube, frame: Frame, nodes: int) -> Content:
     }
 
 
-def _portrait(findings: Findings, portrait: Portrait, axis: axes.SpectralAxis) -> Content:
-    cube, outlines, box = findings.cube, portrait.outlines, portrait.frame.box
+def _stamps(findings: Findings, stamps: Stamps) -> Content:
+    cells = panel_shapes(stamps.windows).prod(axis=2).sum(axis=1)
+    return {
+        "ids": stamps.windows["row"].astype(np.int32) + 1,
+        "starts": offsets_of(cells).astype(np.float64),
+        "fields": FIELDS,
+        "windows": stamps.table,
+        "codes": stamps.codes,
+        "scales": stamps.scales,
+        "subtracted": findings.prepared.negated and findings.prepared.baseline is not None,
+    }
+
+
+def _catalogue_digest(findings: Findings) -> str:
+    """The name under which a browser keeps the marks. A rerun that finds the same keeps it."""
+    digest = hashlib.sha256(one_line(findings.cube.name).encode())
+    for name in ("name", "x_peak", "y_peak", "z_peak", "n_voxels"):
+        digest.update(np.ascontiguousarray(findings.measured.columns[name]).view(np.uint8).data)
+    return digest.hexdigest()[:16]
+
+
+def _portrait(cube: Cube, portrait: Portrait) -> Content:
+    outlines, box = portrait.outlines, portrait.frame.box
     zoom = axes.zoomed_channels(box.start[0], box.stop[0], cube.shape[0])
-    ends = cube.coordinates.spectral(np.array([box.start[0], box.stop[0]]) - 0.5) * axis.scale
     return {
         **_frame(cube, portrait.frame, _SKY_NODES["source"]),
         "id": portrait.row + 1,
-        "facts": source_facts(findings, portrait.row, axis),
         "moment": _packed(portrait.moment),
         "outline": np.array([outlines.x, outlines.y], np.float32),
         "offsets": outlines.offsets.tolist(),
-        "span": ends,
-        "zoom": (zoom.start, zoom.stop),
+        "zoom": zoom and (zoom.start, zoom.stop),
         "peak": portrait.peak,
         "filtered": portrait.filtered,
         "baseline": portrait.baseline,
@@ -128,7 +162,8 @@ def _portrait(findings: Findings, portrait: Portrait, axis: axes.SpectralAxis) -
 def _columns(findings: Findings, rows: Indices, axis: axes.SpectralAxis) -> Iterator[Content]:
     """The catalogue, with the columns most often wanted first, and without empty ones."""
     measured = findings.measured
-    for name in dict.fromkeys((*_FIRST_COLUMNS, *measured.columns)):
+    first = [name for name in _FIRST_COLUMNS if name in measured.columns]
+    for name in dict.fromkeys((*first, *measured.columns)):
         column, values, unit = COLUMNS[name], measured.columns[name], measured.units[name]
         if name not in ("x", "y") and values.dtype.kind == "f" and np.isnan(values).all():
             continue

@@ -19,6 +19,13 @@ function numbers(part) {
   return part.decoded;
 }
 
+// Some bytes of a large array, without decoding the rest. Four characters hold three bytes.
+function bytesOf(part, start, end) {
+  part.text ??= document.getElementById(part.array).textContent;
+  const text = atob(part.text.slice(4 * Math.floor(start / 3), 4 * Math.ceil(end / 3)));
+  return Uint8Array.from(text.slice(start % 3, (start % 3) + end - start), (character) => character.charCodeAt(0));
+}
+
 // The rows of a two-dimensional array.
 function rowsOf(part, count = 2) {
   const all = numbers(part), length = all.length / count;
@@ -45,6 +52,7 @@ const isSpectrum = content.shape[1] * content.shape[2] === 1;
 
 const select = (selector) => document.querySelector(selector);
 const grouped = (count) => count.toLocaleString("en");
+const sentences = (...parts) => parts.filter(Boolean).join(" ");
 const withUnit = (name, unit) => (unit ? `${name} (${unit})` : name);
 
 function element(tag, properties = {}, ...children) {

@@ -26,7 +26,8 @@ function showChannelNoise() {
   select("#channel-noise").hidden = !values.length;
   if (!values.length) return;
   const options = { y: padded(limits(values, [0]), 0, 0.12), yLabel: withUnit("Noise", content.unit) };
-  spectralChart(select("#channel-noise canvas"), [0, values.length], options, (plot, axis) =>
+  const axis = numbers(content.spectral.values);
+  spectralChart(select("#channel-noise canvas"), axis, options, (plot) =>
     plot.line(axis, values, { colour: COLOURS.data, steps: true }));
   select("#channel-noise .note").textContent =
     `Before any scaling or filter: 1.483 times the median absolute deviation of ${content.noise.sample}.`;

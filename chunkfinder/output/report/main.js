@@ -7,6 +7,11 @@ function showWarnings() {
   select("#warnings ul").append(...warnings.map((text) => element("li", {}, text)));
 }
 
+function showAdvice() {
+  select("#advice").hidden = !content.advice.length;
+  select("#advice ul").append(...content.advice.map((text) => element("li", {}, text)));
+}
+
 function settingText(value) {
   if (value === null) return "none";
   if (Array.isArray(value)) return `[${value.map(settingText).join(", ")}]`;
@@ -22,16 +27,16 @@ function showSettings() {
 }
 
 function showNotes() {
-  const { field, rows, total } = content, sentences = (...parts) => parts.filter(Boolean).join(" ");
+  const { field, rows, total } = content;
   select("#field-note").textContent = sentences(
     "Scroll to zoom, drag to move, double-click to reset.",
     field.binning > 1 && `Each cell is the mean of ${field.binning} × ${field.binning} pixels.`,
-    field.estimated && `The flux of ${grouped(field.estimated)} undrawn sources is spread evenly over their voxels.`);
+    field.estimated && `The flux of ${grouped(field.estimated)} fainter sources is spread evenly over their voxels.`);
   for (const part of ["#scroller", "#filter", "#count"]) select(part).hidden = !total;
   select("#table-note").classList.toggle("alone", !total);
   select("#table-note").textContent = !total ? "No sources were found." : sentences(
     "Click a heading to sort, and a row to see its source.",
-    portraits.size < total && `Plots are of the brightest ${grouped(portraits.size)} (output.max_plots).`,
+    picturesNote(),
     rows < total && `This page lists the brightest ${grouped(rows)} of ${grouped(total)}; the catalogue file has all.`);
 }
 
@@ -39,13 +44,17 @@ function choose(row) {
   catalogue.highlight(row);
   fieldMap?.update({ chosen: row });
   showSource(row);
+  showMarks();
 }
 
 select("#field").hidden = isSpectrum;
 const fieldMap = isSpectrum ? null : new FieldMap(choose);
+const marks = new Marks(() => { catalogue.redraw(); showMarks(); });
 const catalogue = new Catalogue(choose, (rows) => fieldMap?.update({ rows }));
 if (content.rows) choose(Math.max(valuesOf("id").indexOf(content.portraits[0]?.id), 0));
+if (content.rows) listenForVetting();
 showFacts(select("#facts"), content.facts);
+showAdvice();
 showWarnings();
 showNotes();
 showHistogram();

@@ -1,53 +1,62 @@
 // Maps of the sky: one source, or the whole field with its sources marked.
 
-// ColorBrewer's YlGnBu, by Cynthia Brewer.
+// ColorBrewer's YlGnBu and RdYlBu, by Cynthia Brewer.
 const RAMP = [
   [255, 255, 217], [237, 248, 177], [199, 233, 180], [127, 205, 187], [65, 182, 196], [29, 145, 192],
   [34, 94, 168], [37, 52, 148], [8, 29, 88],
 ];
+const DOPPLER = [
+  [69, 117, 180], [116, 173, 209], [171, 217, 233], [255, 255, 191], [253, 174, 97], [244, 109, 67], [215, 48, 39],
+];
 const BLANK_SKY = [222, 225, 229];
 const MOST_NUMBERS = 100;
 
-function rampColour(fraction) {
-  const place = Math.min(Math.max(fraction, 0), 1) * (RAMP.length - 1);
-  const n = Math.min(Math.floor(place), RAMP.length - 2);
-  return RAMP[n].map((level, channel) => level + (RAMP[n + 1][channel] - level) * (place - n));
+function rampColour(ramp, fraction) {
+  const place = Math.min(Math.max(fraction, 0), 1) * (ramp.length - 1);
+  const n = Math.min(Math.floor(place), ramp.length - 2);
+  return ramp[n].map((level, channel) => level + (ramp[n + 1][channel] - level) * (place - n));
 }
 
 // A map as an image. Colour runs from `low` to `high`, as the power `stretch` of the value.
 // `empty(cell)` gives the colour of a cell that has no value.
-function makeLayer(frame, values, label, [low, high], stretch, empty = () => BLANK_SKY) {
+function makeLayer(frame, values, label, [low, high], stretch, empty = () => BLANK_SKY, ramp = RAMP) {
   const [height, width] = frame.cells, image = element("canvas", { width, height });
   const pixels = new ImageData(width, height);
   const place = (value) => Math.max((value - low) / (high - low || 1), 0) ** stretch;
   values.forEach((value, cell) => {
     const offset = 4 * ((height - 1 - Math.floor(cell / width)) * width + (cell % width));
-    pixels.data.set(Number.isNaN(value) ? empty(cell) : rampColour(place(value)), offset);
+    pixels.data.set(Number.isNaN(value) ? empty(cell) : rampColour(ramp, place(value)), offset);
     pixels.data[offset + 3] = 255;
   });
   image.getContext("2d").putImageData(pixels, 0, 0);
-  return { image, label, low, high, place };
+  return { image, label, low, high, place, ramp };
 }
 
-function colourBar(plot, { label, low, high, place }) {
-  if (!(Math.abs(high - low) > 0 && Number.isFinite(high - low))) return;
+const hasBar = ({ low, high }) => Math.abs(high - low) > 0 && Number.isFinite(high - low);
+const barTicks = ({ low, high }, height) => linearTicks([low, high], height / 45);
+// The width of the colour bar, its numbers and its label, beside a plot of at most this height.
+const barRoom = (pen, layer, height) => 44 + (hasBar(layer) ? widestOf(pen, barTicks(layer, height).ticks) : 0);
+
+function colourBar(plot, layer) {
+  if (!hasBar(layer)) return;
+  const { label, place, ramp } = layer;
   const { pen } = plot, left = plot.right + 8, gradient = pen.createLinearGradient(0, plot.bottom, 0, plot.top);
-  RAMP.forEach((colour, n) => gradient.addColorStop(n / (RAMP.length - 1), `rgb(${colour})`));
+  ramp.forEach((colour, n) => gradient.addColorStop(n / (ramp.length - 1), `rgb(${colour})`));
   Object.assign(pen, { fillStyle: gradient, strokeStyle: COLOURS.ink, lineWidth: 0.8 });
   pen.fillRect(left, plot.top, 10, plot.height);
   pen.strokeRect(left, plot.top, 10, plot.height);
-  const { ticks, power } = linearTicks([low, high], plot.height / 45);
+  const { ticks, power } = barTicks(layer, plot.height);
   for (const { value, text } of ticks) plot.text(text, left + 14, plot.bottom - place(value) * plot.height, "left");
-  const widest = Math.max(...ticks.map(({ text }) => pen.measureText(text).width), 0);
-  plot.text(scaledLabel(label, power), left + Math.min(widest, 38) + 26, plot.top + plot.height / 2, "center", -Math.PI / 2);
+  plot.text(scaledLabel(label, power), Math.min(left + widestOf(pen, ticks) + 26, pen.canvas.clientWidth - 8), plot.top + plot.height / 2, "center", -Math.PI / 2);
 }
 
 // Draw the part `view` of a layer with square pixels, then `overlay`, the beam and the axes.
 function drawMap(pen, width, height, frame, layer, view, overlay) {
   const [left, right, bottom, top] = view;
-  const scale = Math.min((width - 120) / (right - left), (height - 44) / (top - bottom));
+  const room = width - 40 - barRoom(pen, layer, height - 44);
+  const scale = Math.min(room / (right - left), (height - 44) / (top - bottom));
   const size = { width: scale * (right - left), height: scale * (top - bottom) };
-  const corner = { left: 40 + (width - 120 - size.width) / 2, top: 6 + (height - 44 - size.height) / 2 };
+  const corner = { left: 40 + (room - size.width) / 2, top: 6 + (height - 44 - size.height) / 2 };
   const plot = new Plot(pen, { ...corner, ...size }, [left, right], [bottom, top]);
   const [x0, x1, y0, y1] = frame.extent;
   plot.clipped(() => {

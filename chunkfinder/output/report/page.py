@@ -22,7 +22,11 @@ from chunkfinder.output.tables.table import one_line
 from chunkfinder.output.views.gather import Views, gather_views
 from chunkfinder.output.views.noise import channel_noise
 
-_SCRIPTS = ("data", "chart", "sky", "map", "table", "source", "diagnostics", "main")
+_SCRIPTS = (
+    "data", "chart", "sky", "map", "stamps", "marks", "table", "source", "vetting", "diagnostics",
+    "main",
+)  # fmt: skip
+_ENCODED = 3 << 18  # bytes at a time; a multiple of 3, so that the pieces join
 
 
 def write_report(findings: Findings, path: Path, engine: Engine) -> None:
@@ -66,8 +70,11 @@ def _embed(file: TextIO, content: Content) -> None:
         if not isinstance(value, np.ndarray):
             return value()
         name = f"array{next(numbers)}"
-        data = base64.b64encode(value.astype(value.dtype.newbyteorder("<")).tobytes()).decode()
-        file.write(f'<script type="text/plain" id="{name}">{data}</script>\n')
+        data = np.ascontiguousarray(value, value.dtype.newbyteorder("<")).ravel().view(np.uint8)
+        file.write(f'<script type="text/plain" id="{name}">')
+        for start in range(0, len(data), _ENCODED):
+            file.write(base64.b64encode(data[start : start + _ENCODED].data).decode())
+        file.write("</script>\n")
         return {"array": name, "type": value.dtype.name}
 
     # With no < in it, no text can end the element or open a comment.

@@ -20,10 +20,11 @@ function parseTerm(term) {
     const test = parseTerm(term.slice(1));
     return (row) => !test(row);
   }
+  if (VERDICTS.includes(term) || term === "unmarked") return (row) => (marks.of(row).mark || "unmarked") === term;
   const flag = content.flags.find((known) => known.name === term);
   const flags = valuesOf("flags"), names = valuesOf("name"), ids = valuesOf("id");
   if (flag) return (row) => (flags[row] & flag.bit) !== 0;
-  return (row) => names[row].toLowerCase().includes(term) || ids[row] === Number(term);
+  return (row) => `${names[row]} ${marks.of(row).note}`.toLowerCase().includes(term) || ids[row] === Number(term);
 }
 
 function parseFilter(text) {
@@ -34,12 +35,17 @@ function parseFilter(text) {
 
 const flagsOf = (row) => content.flags.filter(({ bit }) => valuesOf("flags")[row] & bit);
 
+// The marks, as a column that follows the name.
+const MARK_COLUMN = { name: "mark", unit: "", style: "text", description: "Real, false or unsure; ✎ if there is a note" };
+const tableColumns = content.columns.toSpliced(2, 0, MARK_COLUMN);
+const markText = (row) => sentences(marks.of(row).mark, marks.of(row).note && "✎");
+
 class Catalogue {
   // `choose(row)` is called on a click, and `filtered(rows)` when the rows shown change.
   constructor(choose, filtered) {
     Object.assign(this, { choose, filtered, chosen: -1, scroller: select("#scroller") });
     this.order = this.rows = Array.from({ length: content.rows }, (_, row) => row);
-    this.headings = content.columns.map((column) => {
+    this.headings = tableColumns.map((column) => {
       const properties = { title: column.description, className: column.style, scope: "col", tabIndex: 0 };
       const heading = element("th", properties, element("span", {}, column.name), element("small", {}, column.unit));
       heading.dataset.column = column.name;
@@ -49,7 +55,7 @@ class Catalogue {
     });
     select("thead tr").append(...this.headings);
     select("#filter").oninput = () => this.filter();
-    this.scroller.onscroll = () => this.draw();
+    this.scroller.onscroll = () => this.redraw();
     this.scroller.onkeydown = (event) => {
       const step = { ArrowDown: 1, ArrowUp: -1 }[event.key];
       const row = this.rows[this.rows.indexOf(this.chosen) + step];
@@ -64,7 +70,8 @@ class Catalogue {
     const descending = heading.getAttribute("aria-sort") === "ascending", sign = descending ? -1 : 1;
     this.headings.forEach((other) => other.removeAttribute("aria-sort"));
     heading.setAttribute("aria-sort", descending ? "descending" : "ascending");
-    const values = numbers(column.values), blank = (row) => Number.isNaN(values[row]);
+    const values = column === MARK_COLUMN ? Array.from(valuesOf("id"), (_, row) => markText(row)) : numbers(column.values);
+    const blank = (row) => Number.isNaN(values[row]);
     this.order = [...this.order].sort((a, b) =>
       blank(a) - blank(b) || sign * ((values[a] > values[b]) - (values[a] < values[b])) || a - b);
     this.filter();
@@ -101,16 +108,26 @@ class Catalogue {
     if (place >= 0 && (place < this.first || place >= this.first + this.visible)) {
       this.scroller.scrollTop = ROW_HEIGHT * (place < this.first ? place : place + 1 - this.visible);
     }
-    this.draw();
+    this.redraw();
+  }
+
+  redraw() {
+    this.waiting ||= requestAnimationFrame(() => {
+      this.waiting = 0;
+      this.draw();
+    });
   }
 
   draw() {
     select("tbody").replaceChildren(...this.rows.slice(this.first, this.first + this.visible).map((row) => {
-      const cells = content.columns.map((column) => element("td", {
-        className: column.style,
-        title: column.name === "flags" ? flagsOf(row).map(({ name }) => name).join(", ") : "",
-      }, cellText(column, row)));
-      const line = element("tr", { className: portraits.has(valuesOf("id")[row]) ? "" : "undrawn" }, ...cells);
+      const { mark, note } = marks.of(row), id = valuesOf("id")[row];
+      const cells = tableColumns.map((column) => (column === MARK_COLUMN
+        ? element("td", { className: `text ${mark}`, title: note }, markText(row))
+        : element("td", {
+          className: column.style,
+          title: column.name === "flags" ? flagsOf(row).map(({ name }) => name).join(", ") : "",
+        }, cellText(column, row))));
+      const line = element("tr", { className: portraits.has(id) || stampNumbers.has(id) ? "" : "undrawn" }, ...cells);
       line.setAttribute("aria-selected", row === this.chosen);
       line.onclick = () => this.choose(row);
       return line;

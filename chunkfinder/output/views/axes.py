@@ -40,6 +40,10 @@ class SpectralAxis(NamedTuple):
     scale: float  # the catalogue's spectral unit, in `unit`
     values: NDArray[np.float64]  # one for each channel
     widths: NDArray[np.float64]
+    # Moment 0 is over km/s, or else over the catalogue's unit, just as integrated fluxes are shown.
+    moment_unit: str
+    moment_widths: NDArray[np.float64]
+    receding: int  # 1 if a higher value is a higher redshift, and -1 if it is a lower one
 
     @property
     def label(self) -> str:
@@ -51,7 +55,8 @@ def spectral_axis(cube: Cube) -> SpectralAxis:
     coordinates, channels = cube.coordinates, np.arange(cube.voxels.shape[0], dtype=np.float64)
     values = coordinates.spectral(channels)
     if not (coordinates.has_spectral and cube.has_spectral_axis):
-        return SpectralAxis("Channel", "", 1.0, values, np.ones(len(values)))
+        ones = np.ones(len(values))
+        return SpectralAxis("Channel", "", 1.0, values, ones, "", ones, 1)
     unit, size = coordinates.spectral_unit, 1.0
     for least, multiple, name in _MULTIPLES.get(unit.replace(" s-1", "/s").replace(" ", ""), ()):
         if np.abs(values).max() >= least:
@@ -59,7 +64,9 @@ def spectral_axis(cube: Cube) -> SpectralAxis:
             break
     widths = np.abs(coordinates.spectral(channels + 0.5) - coordinates.spectral(channels - 0.5))
     name = _SPECTRAL_NAMES.get(coordinates.spectral_type, coordinates.spectral_type)
-    return SpectralAxis(name, unit, 1 / size, values / size, widths / size)
+    over, steps = (unit, widths / size) if unit == "km/s" else (coordinates.spectral_unit, widths)
+    receding = -1 if coordinates.spectral_type in ("FREQ", "ENER", "WAVN") else 1
+    return SpectralAxis(name, unit, 1 / size, values / size, widths / size, over, steps, receding)
 
 
 def sky_labels(cube: Cube) -> tuple[str, str]:
@@ -85,7 +92,8 @@ def summed_unit(cube: Cube) -> str:
 def moment_label(cube: Cube) -> str:
     if cube.voxels.shape[0] == 1:
         return with_unit("Brightness", cube.unit)
-    return with_unit("Moment 0", f"{cube.unit} {spectral_axis(cube).unit}" if cube.unit else "")
+    unit = f"{cube.unit} {spectral_axis(cube).moment_unit}"
+    return with_unit("Moment 0", unit if cube.unit else "")
 
 
 def with_unit(name: str, unit: str) -> str:
@@ -113,7 +121,8 @@ def flagged_spans(cube: Cube) -> NDArray[np.float64]:
     return (cube.coordinates.spectral(edges) * spectral_axis(cube).scale).reshape(-1, 2)
 
 
-def zoomed_channels(first: int, end: int, channels: int) -> slice:
-    """The channels to show around a source's own, which run from `first` up to `end`."""
+def zoomed_channels(first: int, end: int, channels: int) -> slice | None:
+    """The channels to show around those from `first` up to `end`; None if most of the band."""
     margin = max((end - first) // 2, 8)
-    return slice(max(first - margin, 0), min(end + margin, channels))
+    start, stop = max(first - margin, 0), min(end + margin, channels)
+    return slice(start, stop) if stop - start < 0.6 * channels else None

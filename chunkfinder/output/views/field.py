@@ -46,7 +46,7 @@ def map_field(
     """Map the field, as y, x, from the sources in `read` (None for all) and a plane if asked."""
     volume, measured = findings.prepared.measured, findings.measured
     sources, frame = measured.sources, Frame.around(Box.of(volume.shape), MOST_CELLS)
-    widths = spectral_axis(findings.cube).widths
+    widths = spectral_axis(findings.cube).moment_widths
     channels = spread_voxels(sources, frame, np.ones(sources.size), np.ones(len(widths)))
 
     if read is None or len(read) == sources.size:

@@ -22,15 +22,25 @@ from chunkfinder.output.views.portraits import (
     portrait_bytes,
     portrait_stage,
 )
+from chunkfinder.output.views.stamp_sums import Windows
+from chunkfinder.output.views.stamps import (
+    Stamps,
+    draw_stamps,
+    stamp_bytes,
+    stamp_stage,
+    stamp_windows,
+)
 
 # For the report alone, these keep the reading far short of another pass over a large cube.
 LARGEST_SOURCE = 1 << 28  # voxels in the whole spectra under its box
 LARGEST_PLANE = 1 << 24  # pixels
+MOST_ROWS = 100_000  # that the report lists
 
 
 class Views(NamedTuple):
     field: Field
     portraits: list[Portrait]  # the brightest first
+    stamps: Stamps  # of those, and for the report of fainter sources too
 
 
 class Levels(NamedTuple):
@@ -41,7 +51,7 @@ class Levels(NamedTuple):
 
 
 def gather_views(findings: Findings, engine: Engine) -> Views:
-    """Return portraits of the brightest sources and the field map, which for plots reads all."""
+    """Return the sources' portraits and stamps, and the field map, which for plots reads all."""
     measured, prepared, settings = findings.measured, findings.prepared, findings.settings
     shape, duchamp = prepared.measured.shape, settings.output.duchamp
     duchamp_plots = {"spectra_plot", "moment_plot"} & set(duchamp.files if duchamp else ())
@@ -60,10 +70,25 @@ def gather_views(findings: Findings, engine: Engine) -> Views:
     )
     readable = (ny.astype(np.int64) * nx * shape[0] <= LARGEST_SOURCE) | thorough
 
-    stage = portrait_stage(findings, count, engine.budget)
-    return engine.remember(
-        "views", partial(_read, findings, rows, readable, thorough, stage, engine), Views
+    wanted = settings.output.max_stamps if "report" in settings.output.products else 0
+    wanted = max(min(wanted, MOST_ROWS), count)
+    windows = _windows(findings, wanted, count, engine)
+    stages = (
+        portrait_stage(findings, count, engine.budget),
+        stamp_stage(findings, windows, wanted, engine, count * portrait_bytes(shape)),
     )
+    return engine.remember(
+        "views", partial(_read, findings, rows, readable, thorough, windows, *stages, engine), Views
+    )
+
+
+def _windows(findings: Findings, count: int, portraits: int, engine: Engine) -> Windows:
+    """The stamps that are wanted, the brightest first, as far as the memory has room for them."""
+    windows = stamp_windows(findings, brightest(findings, count), portraits)
+    room = int(np.searchsorted(stamp_bytes(windows).cumsum(), engine.budget.for_driver // 2))
+    if room < len(windows):
+        warn(f"compute.memory has room for pictures of only {room:,} sources. Raise it for more.")
+    return windows[:room]
 
 
 def _read(
@@ -71,13 +96,16 @@ def _read(
     rows: Indices,
     readable: NDArray[np.bool_],
     thorough: bool,
+    windows: Windows,
     stage: Stage,
+    stamping: Stage,
     engine: Engine,
 ) -> Views:
     _, ny, nx = findings.cube.shape
     exact, passes = (None, 1.0) if thorough else (np.sort(rows[readable]), stage.passes)
     field = map_field(findings, exact, thorough or ny * nx <= LARGEST_PLANE, passes, engine)
-    return Views(field, draw_portraits(findings, rows, readable, stage, engine))
+    portraits = draw_portraits(findings, rows, readable, stage, engine)
+    return Views(field, portraits, draw_stamps(findings, windows, stamping, engine))
 
 
 def brightest(findings: Findings, count: int) -> Indices:

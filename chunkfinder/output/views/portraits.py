@@ -104,7 +104,7 @@ def draw_portraits(
     frames = [source_frame(source, shape) for source in sources]
     spectra, maps = _read(findings, rows, readable, sources, frames, stage, engine)
 
-    sign, widths = apertures.data_sign(findings), spectral_axis(findings.cube).widths
+    sign, widths = apertures.data_sign(findings), spectral_axis(findings.cube).moment_widths
     scale, columns = apertures.integrated_scale(findings), findings.measured.columns
     portraits = []
     for slot, (row, source, frame) in enumerate(zip(rows.tolist(), sources, frames, strict=True)):
@@ -193,7 +193,7 @@ def _read(
         if (near := apertures.overlapping(reaches[:, 0], reaches[:, 1], blocks.box)).any():
             items.append((blocks, [windows[n] for n in np.flatnonzero(near)]))
     index = apertures.save_apertures(flat, shape, engine)
-    widths = spectral_axis(findings.cube).widths
+    widths = spectral_axis(findings.cube).moment_widths
     task = partial(_read_blocks, prepared.measured, volumes, index, widths)
     engine.run(stage, task, add, items=items, checkpoint=False)
     return spectra, maps

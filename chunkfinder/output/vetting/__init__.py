@@ -1,0 +1,1 @@
+"""Marks exported from the report, and the final catalogue and mask that they give."""

@@ -48,7 +48,7 @@ def find(
         array with no header is indexed channel, y, x. The default is the settings' ``input.path``.
     config
         A dict shaped like the YAML settings or with dotted keys (``{"grow.snr": 3}``), or the
-        path of a YAML, Duchamp or SoFiA file.
+        path of a YAML, Duchamp, SoFiA or Selavy file.
         Files are written only if it sets something in ``output``. Work is kept for a later call
         only if it does that or sets ``compute.scratch``.
     preset

@@ -38,7 +38,9 @@ def summarise_run(result: Run) -> str:
     findings = result.findings
     count = len(findings.measured.columns["id"])
     lines = [describe_cube(findings.cube)]
-    if math.isfinite(findings.statistics.threshold):
+    if findings.detection.box is not None:
+        lines.append(f"Threshold {findings.statistics.threshold:.4g} sigma of the sliding box.")
+    elif math.isfinite(findings.statistics.threshold):
         statistics = findings.statistics
         lines.append(f"Noise {statistics.spread:.4g}, threshold {statistics.threshold:.4g}.")
     if count:

@@ -36,7 +36,7 @@ def read_yaml(path: Path, text: str) -> Draft:
     if not isinstance(values, dict | None):
         raise InputError(
             f"{path} is neither a cube nor settings. Give a FITS file, YAML with sections such as "
-            "'input:', or a Duchamp or SoFiA parameter file."
+            "'input:', or a Duchamp, SoFiA or Selavy parameter file."
         )
     # A pipe has no directory of its own.
     base = path.parent if path.is_file() and path.parts[:2] != ("/", "dev") else Path()

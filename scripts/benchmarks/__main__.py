@@ -138,6 +138,10 @@ class Bench:
         cost = self.script("survey_size", "reduce", self.work)
         _print_row(["merging for 2 TB", *_cells(cost), cost.output.strip()])
 
+    def sliding_box(self) -> None:
+        cost = self.script("sliding_box")
+        _print_row(["sliding box, one core", *_cells(cost), cost.output.strip()])
+
 
 def _typical(measure: Callable[[], Cost]) -> Cost:
     first = measure()
@@ -167,6 +171,7 @@ def _program(name: str) -> Path:
 
 def main() -> int:
     others = {"start-up": Bench.start_up, "plan": Bench.plan, "reduction": Bench.reduction}
+    others["sliding-box"] = Bench.sliding_box
     names = [*others, *(job.name for job in JOBS)]
     parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
     parser.add_argument("patterns", nargs="*", metavar="JOB", help=f"any of {', '.join(names)}")

@@ -85,6 +85,7 @@ JOBS = [
     Job("limit-hanning", "2gib", (_HANNING, _LIMIT)),
     Job("limit-gaussian", "2gib", (_GAUSSIAN, _LIMIT)),
     *(Job(f"limit-wavelet-{n}d", "2gib", (_wavelet(n), _LIMIT)) for n in (1, 2, 3)),
+    Job("limit-sliding-box", "2gib", ("sliding_box.half_width=35", _GROW, _LIMIT)),
     Job("limit-baseline-median", "2gib", ("baseline.method=median", _LIMIT)),
     Job("limit-baseline-wavelet", "2gib", ("baseline.method=wavelet", _LIMIT)),
     Job(

@@ -65,6 +65,7 @@ def test_syntax():
         ("optimiseMask = true", "line 2: optimiseMask is not provided"),
         ("recon2D1D = true", "recon2D1D is not provided"),
         ("nsubx = 3; snrCut 4", "line 3: 'Selavy.snrCut 4' has no ="),
+        ("imageHistory = [a, b", "must end with ]"),
         ("sbid = 'a", "quote is not closed"),
         ("flagGrowth = on", "must be true or false"),
         ("snrCut = 4,5", "line 2: snrCut"),

@@ -107,7 +107,10 @@ class _Reader(duchamp.DuchampReader):
         self._own_files()
 
     def _vector(self, name: str) -> list[str]:
-        return vector(super().text(name))
+        text = super().text(name)
+        if text.startswith("[") and not text.endswith("]"):
+            raise self.refusal(name, f"must end with ], as in [a, b]; it ends {text[-40:]!r}")
+        return vector(text)
 
     def _drop(self, name: str, remark: str) -> None:
         """Say why a key has no effect, and go on as if it were not there."""

@@ -105,16 +105,25 @@ def search(hosts: dict[str, Host], kind: str, preset: str, faults: tuple, spacin
         PAUSE.with_suffix(".new").write_text(json.dumps([after, launcher.workers]))
         PAUSE.with_suffix(".new").rename(PAUSE)
 
+    def has_paused_or_ended() -> bool:
+        nonlocal may_rerun
+        if launcher.status() and may_rerun:
+            may_rerun = False
+            launcher.start()
+        return PAUSED.exists() or launcher.status() is not None
+
+    may_rerun = False
     pause_at(0)
     launcher.start()
     for number, step in enumerate(steps):
-        wait_for(step.__name__, lambda: PAUSED.exists() or launcher.status() is not None)
+        wait_for(step.__name__, has_paused_or_ended, 600)
         assert PAUSED.exists(), f"the run ended with {launcher.status()} before {step.__name__}"
         driver = json.loads(PAUSED.read_text())
         assert len(driver["workers"]) == launcher.workers, f"workers only on {driver['workers']}"
         pause_at(number + 1)
         step(launcher, driver)
-    wait_for("the run's end", lambda: launcher.status() is not None, 600)
+        may_rerun = step in (kill_a_host, cut_off_a_host) and not launcher.outlives_a_host
+    wait_for("the run's end", has_paused_or_ended, 600)
     assert launcher.status() == 0, "the run failed"
     launcher.close()
     # Read by a host that was not the driver's.

@@ -17,6 +17,7 @@ class Launcher(ABC):
     """Starts one search, and starts it again as a user would."""
 
     workers = 3
+    outlives_a_host = True
 
     def __init__(self, hosts: dict[str, Host], arguments: list[str]) -> None:
         self.hosts, self.arguments = hosts, shlex.join(arguments)
@@ -72,6 +73,7 @@ class Mpi(Launcher):
     """The project's own job script: the scheduler and the driver on node1, and two workers."""
 
     workers = 2
+    outlives_a_host = False  # mpirun ends every rank, and the user submits the job again
 
     def start(self) -> None:
         size = "--nodes=3 --ntasks=4 --ntasks-per-node=2 --mem=6G"

@@ -111,6 +111,10 @@ class Cube:
         Its axes are the input's own (so the two overlay), or x, y, z ("cube"), or x, y ("sky").
         Where the beam varies, it has the typical one of the box's channels.
         """
+        return as_header(self.image_cards(box, axes))
+
+    def image_cards(self, box: Box | None, axes: Literal["input", "cube", "sky"]) -> Cards:
+        """`image_header` as plain cards, which cost far less when there is one for each source."""
         box = Box.of(self.shape) if box is None else box
         inside = box.shifted(self.origin)
         if axes == "input":
@@ -131,7 +135,7 @@ class Cube:
         cards |= {key: text for key in _CARRIED_KEYWORDS if (text := text_of(self.cards, key))}
         if _is_date(date := text_of(self.cards, "DATE-OBS")):
             cards["DATE-OBS"] = date
-        return as_header(cards)
+        return cards
 
     def _wcs_cards(self, sources: list[int | None], starts: list[int]) -> Cards:
         """The WCS of an image whose axes are these of the input, from these pixels on."""

@@ -5,8 +5,11 @@ That is for an image that one node writes. `pages` shares one among many.
 
 from __future__ import annotations
 
+import contextlib
 import math
 import os
+from collections.abc import Iterator
+from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,11 +19,32 @@ from astropy.io import fits
 from numpy.typing import DTypeLike, NDArray
 
 from chunkfinder.cube.axes import AxisOrder
-from chunkfinder.cube.header import BITPIX_TYPES, cards_of, header_bytes, padded
+from chunkfinder.cube.header import (
+    BITPIX_TYPES,
+    Cards,
+    cards_of,
+    count,
+    format_cards,
+    header_bytes,
+    padded,
+)
 from chunkfinder.engine.blocks import Box, Shape, triple
 from chunkfinder.store.rows import find_rows, write_rows
 
 _BITPIX = {np.dtype(name): bitpix for bitpix, name in BITPIX_TYPES.items()}
+Write = tuple[str, Box, NDArray[Any]]  # the file's name, and what `write` was given
+_deferred: ContextVar[list[Write] | None] = ContextVar("deferred", default=None)
+
+
+@contextlib.contextmanager
+def deferring_writes() -> Iterator[list[Write]]:
+    """Have `ImageFile.write` add to this list, and leave the files to another process."""
+    writes: list[Write] = []
+    token = _deferred.set(writes)
+    try:
+        yield writes
+    finally:
+        _deferred.reset(token)
 
 
 @dataclass(frozen=True)
@@ -33,18 +57,22 @@ class ImageFile:
     axes: AxisOrder
 
     @staticmethod
-    def of(path: Path, header: fits.Header, dtype: DTypeLike) -> ImageFile:
+    def of(path: Path, header: fits.Header | Cards, dtype: DTypeLike) -> ImageFile:
         """Lay out an image of uint8, int16, int32, int64, float32 or float64.
 
         The header's NAXISn and CTYPEn give the shape and the order of the axes.
         """
         stored = np.dtype(dtype).newbyteorder(">")
-        lengths = tuple(header[f"NAXIS{axis}"] for axis in range(1, header["NAXIS"] + 1))
+        given = header if isinstance(header, dict) else cards_of(header)
+        lengths = tuple(count(given, f"NAXIS{n}") for n in range(1, count(given, "NAXIS") + 1))
         form = {"SIMPLE": True, "BITPIX": _BITPIX[stored], "NAXIS": len(lengths)}
         form |= {f"NAXIS{axis}": length for axis, length in enumerate(lengths, 1)}
-        cards = [*form.items(), *(card for card in header.cards if card.keyword not in form)]
-        head = header_bytes(fits.Header(cards).tostring(endcard=False, padding=False))
-        return ImageFile(Path(path), head, stored, AxisOrder.find(cards_of(header), lengths))
+        if isinstance(header, dict):
+            text = format_cards({**form, **header, **form})
+        else:
+            cards = [*form.items(), *(card for card in header.cards if card.keyword not in form)]
+            text = fits.Header(cards).tostring(endcard=False, padding=False)
+        return ImageFile(Path(path), header_bytes(text), stored, AxisOrder.find(given, lengths))
 
     @property
     def size(self) -> int:
@@ -86,6 +114,9 @@ class ImageFile:
         """Write a z, y, x array to a box of the image. Holds one copy of it meanwhile."""
         if voxels.size != box.size or box.overlap(Box.of(self.axes.shape)).size != box.size:
             raise ValueError(f"{voxels.shape} at {box} does not fit an image of {self.axes.shape}")
+        if (deferred := _deferred.get()) is not None:
+            deferred.append((self.path.name, box, np.array(voxels.reshape(box.shape))))
+            return
         ordered = self.axes.from_zyx(voxels.reshape(box.shape))
         stored = np.array(ordered, self.dtype, order="C")
         shape, slices = self.axes.lengths[::-1], self.axes.slices(box)

@@ -8,21 +8,22 @@ from __future__ import annotations
 
 import dataclasses
 import math
-import os
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.io import fits
 from numpy.typing import DTypeLike, NDArray
 
 from chunkfinder.cube.cube import Cube
-from chunkfinder.cube.header import header_text
+from chunkfinder.cube.header import Cards, header_text
 from chunkfinder.detect.run_index import RunIndex
 from chunkfinder.engine.blocks import Box, Grid, Shape, triple
+from chunkfinder.engine.checkpoint.flush import flush
+from chunkfinder.engine.checkpoint.records import file_checksum
 from chunkfinder.engine.engine import Engine
 from chunkfinder.engine.plan.budget import Budget, Stage
 from chunkfinder.errors import InputError
@@ -31,10 +32,13 @@ from chunkfinder.output.findings import Findings
 from chunkfinder.output.images.headers import with_unit
 from chunkfinder.output.images.moments import projecting_stage, sky_tiles, weighting
 from chunkfinder.output.images.projection import MAP_TYPES, Projection, Weighting
-from chunkfinder.output.images.resume import fill, resume_image
+from chunkfinder.output.images.relay import relay
+from chunkfinder.output.images.resume import copy_to_image, fill, resume_image
 from chunkfinder.output.images.slices import Line, slice_header
+from chunkfinder.output.images.source_mask import SourceMask
 from chunkfinder.output.views.directions import slice_angles
-from chunkfinder.store.fits_writer import ImageFile, create_image
+from chunkfinder.store.fits_writer import ImageFile
+from chunkfinder.volumes.arithmetic import Cropped, Negated
 from chunkfinder.volumes.volume import Volume
 
 SHARED_VOXELS = 1 << 26  # a cubelet larger than this is written by many tasks
@@ -134,9 +138,14 @@ def _cutouts(rows: NDArray[np.void]) -> Iterator[Cutout]:
 def _write_shared(cutter: _Cutter, cutouts: list[Cutout], stage: Stage, engine: Engine) -> None:
     for cutout in cutouts:
         images = cutter.create(cutout, partial(resume_image, engine=engine))
-        tiles = sky_tiles(cutout.box, cutter.block).batches(_MOST_TASKS // 16)
-        paths = [image.path for image in images.values()]
-        spectra = fill(engine, stage, partial(cutter.fill, cutout, images), paths, tiles)
+        if "cube" in images:
+            measured, sign = cutter.cube.voxels, cutter.layout.weighting.sign
+            shown = Negated(measured) if sign < 0 else measured
+            own = SourceMask(cutter.index, cutout.box, cutout.id)
+            for kind, volume in (("cube", Cropped(shown, cutout.box)), ("mask", own)):
+                copy_to_image(volume, images.pop(kind), engine, stage.name)
+        task, tiles = partial(cutter.fill, cutout, images), sky_tiles(cutout.box, cutter.block)
+        spectra = relay(engine, stage, task, images.values(), tiles)
         cutter.finish(cutout, np.sum(spectra, axis=0))
 
 
@@ -151,24 +160,26 @@ class _Cutter:
 
     def write_batch(self, rows: NDArray[np.void]) -> int:
         for cutout in _cutouts(rows):
-            images = self.create(cutout, create_image)
+            images = self.create(cutout, lambda *image: ImageFile.of(*image).create())
             self.finish(cutout, self.fill(cutout, images, sky_tiles(cutout.box, self.block)))
-        return self._bytes_of(rows)
+        for path in self._paths(rows):
+            flush(path)
+        return self._checksum_of(rows)
 
-    def has_batch(self, rows: NDArray[np.void], size: int) -> bool:
+    def has_batch(self, rows: NDArray[np.void], checksum: int) -> bool:
         try:
-            return self._bytes_of(rows) == size
+            return self._checksum_of(rows) == checksum
         except FileNotFoundError:
             return False
 
     def create(
-        self, cutout: Cutout, make: Callable[[Path, fits.Header, DTypeLike], ImageFile]
+        self, cutout: Cutout, make: Callable[[Path, fits.Header | Cards, DTypeLike], ImageFile]
     ) -> Images:
-        cubelet, sky = (self.cube.image_header(cutout.box, axes=axes) for axes in ("cube", "sky"))
+        cubelet, sky = (self.cube.image_cards(cutout.box, axes) for axes in ("cube", "sky"))
         cubelet["OBJECT"] = sky["OBJECT"] = header_text(cutout.name)
         coordinates, images = self.cube.coordinates, {}
         for kind, pattern in self.layout.images.items():
-            header = cubelet
+            header: Any = cubelet
             dtype: DTypeLike = np.uint8 if kind.endswith("mask") else np.float32
             if kind in MAP_TYPES:
                 header = with_unit(sky, self.layout.weighting.units.get(kind, ""))
@@ -226,9 +237,15 @@ class _Cutter:
         before, _, after = pattern.rpartition("{}")
         return self.folder / f"{before}{number}{after}"
 
-    def _bytes_of(self, rows: NDArray[np.void]) -> int:
+    def _checksum_of(self, rows: NDArray[np.void]) -> int:
+        checksum = 0
+        for path in self._paths(rows):
+            checksum = file_checksum(path, checksum)
+        return checksum
+
+    def _paths(self, rows: NDArray[np.void]) -> Iterator[Path]:
         patterns = [*self.layout.images.values(), *(self.layout.spectrum or ())[:1]]
-        return sum(os.path.getsize(self._path(p, n)) for n in rows["id"].tolist() for p in patterns)
+        return (self._path(p, n) for n in rows["id"].tolist() for p in patterns)
 
 
 def _write_slice(

@@ -18,11 +18,10 @@ from chunkfinder.output.apertures import data_sign, sky_box
 from chunkfinder.output.findings import Findings
 from chunkfinder.output.images.headers import with_unit
 from chunkfinder.output.images.projection import BYTES_PER_PIXEL, MAP_TYPES, Projection, Weighting
-from chunkfinder.output.images.resume import fill, resume_image
+from chunkfinder.output.images.relay import relay
+from chunkfinder.output.images.resume import resume_image
 from chunkfinder.store.fits_writer import ImageFile
 from chunkfinder.volumes.volume import Volume, voxel_bytes
-
-_MOST_TASKS = 4096
 
 
 def weighting(findings: Findings) -> Weighting:
@@ -63,8 +62,7 @@ def write_maps(
     # One pixel may hold several sources, so no source's own noise can set the level here.
     level = -math.inf if findings.settings.output.moment_snr is None else 0.0
     task = partial(_write, volume, findings.measured.index, rules, level, images, stage.grid.block)
-    tiles = sky_tiles(stage.grid.box, stage.grid.block).batches(_MOST_TASKS)
-    fill(engine, stage, task, [image.path for image in images.values()], tiles)
+    relay(engine, stage, task, images.values(), sky_tiles(stage.grid.box, stage.grid.block))
 
 
 def write_map(findings: Findings, path: Path, engine: Engine, kind: str) -> None:
@@ -82,7 +80,8 @@ def projecting_stage(
         nz, ny, nx = block
         padded = nz, ny + 1, nx + 1
         maps, mask_and_copies = BYTES_PER_PIXEL * ny * nx, 4 * voxel_bytes(padded)
-        return volume.need(padded) + mask_and_copies + maps + READ_BYTES
+        strip_and_copies = 4 * len(MAP_TYPES) * voxel_bytes((1, ny, volume.shape[2]))
+        return volume.need(padded) + mask_and_copies + maps + strip_and_copies + READ_BYTES
 
     return budget.stage(
         name,
@@ -91,6 +90,7 @@ def projecting_stage(
         whole=(volume.whole[0], False, False),
         align=volume.align,
         voxels=1 << 21,
+        scratch_bytes=output_bytes,
         output_bytes=output_bytes,
         files=files,
     )

@@ -11,7 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-BYTES_PER_PIXEL = 160  # the sums, and the temporaries of one channel
+from chunkfinder.engine.jit import kernel
+
+_SUM, _FLUX, _WEIGHT, _FIRST, _SECOND, _REFERENCE = range(6)
+BYTES_PER_PIXEL = 120  # the sums, and the temporaries of one map
 MAP_TYPES: dict[str, type[np.generic]] = {
     "moment0": np.float32,
     "moment1": np.float32,
@@ -40,34 +43,21 @@ class Projection:
     def __init__(self, shape: tuple[int, int], weighting: Weighting, level: float) -> None:
         self._shape, self._weighting, self._level = shape, weighting, level
         size = shape[0] * shape[1]
-        self._channels, self._ids = np.zeros((2, size), np.int32)
-        self._sum, self._flux, self._weight, self._first, self._second = np.zeros((5, size))
+        self._counts, self._sums = np.zeros((2, size), np.int32), np.zeros((6, size))
+        self._channels, self._ids = self._counts
+        self._sum, self._flux, self._weight, self._first, self._second = self._sums[:_REFERENCE]
         # Offsets are from each pixel's first channel, which keeps the dispersion's precision.
-        self._reference = np.full(size, np.nan)
+        self._reference = self._sums[_REFERENCE]
+        self._reference[:] = np.nan
 
     def add(
         self, first_channel: int, voxels: NDArray[np.float32], mask: NDArray[np.integer]
     ) -> None:
         """Take in the next channels. `mask` holds source IDs, or 0 for voxels to leave out."""
-        for z in np.flatnonzero(mask.any(axis=(1, 2))):
-            ids = mask[z].ravel()
-            pixels = np.flatnonzero(ids)
-            self._ids[pixels] = ids[pixels]
-            self._channels[pixels] += 1
-            values = voxels[z].ravel()[pixels].astype(np.float64)
-            values[np.isnan(values)] = 0
-            flux = values * self._weighting.widths[first_channel + z]
-            self._sum[pixels] += values
-            self._flux[pixels] += flux
-
-            above = values > self._level
-            pixels, flux = pixels[above], flux[above]
-            spectral = self._weighting.spectral[first_channel + z]
-            self._reference[pixels[np.isnan(self._reference[pixels])]] = spectral
-            offset = spectral - self._reference[pixels]
-            self._weight[pixels] += flux
-            self._first[pixels] += flux * offset
-            self._second[pixels] += flux * offset**2
+        rules, channels = self._weighting, slice(first_channel, first_channel + len(voxels))
+        axis = np.array([rules.spectral[channels], rules.widths[channels]], np.float64)
+        arrays = np.ascontiguousarray(voxels, np.float32), np.ascontiguousarray(mask, np.int32)
+        _add_channels(*arrays, axis, float(self._level), self._counts, self._sums)
 
     def map(self, kind: str, rms: float = np.nan) -> NDArray[Any]:
         """One map, with the shape (1, y, x). `rms` is the noise that `snr` is relative to."""
@@ -89,3 +79,34 @@ class Projection:
         if kind == "snr":
             return np.asarray(self._sum / (rms * np.sqrt(self._channels)))
         return {"ids": self._ids, "channels": self._channels, "footprint": self._channels > 0}[kind]
+
+
+@kernel
+def _add_channels(
+    voxels: NDArray[np.float32],
+    mask: NDArray[np.int32],
+    axis: NDArray[np.float64],
+    level: float,
+    counts: NDArray[np.int32],
+    sums: NDArray[np.float64],
+) -> None:
+    """`axis` has each channel's coordinate and width; `counts` each pixel's channels and ID."""
+    for z in range(len(voxels)):
+        for y in range(voxels.shape[1]):
+            for x in range(voxels.shape[2]):
+                if not mask[z, y, x]:
+                    continue
+                pixel, value = y * voxels.shape[2] + x, np.float64(voxels[z, y, x])
+                value = value if value == value else np.float64(0)
+                flux = value * axis[1, z]
+                counts[0, pixel] += 1
+                counts[1, pixel] = mask[z, y, x]
+                sums[_SUM, pixel] += value
+                sums[_FLUX, pixel] += flux
+                if value > level:
+                    if sums[_REFERENCE, pixel] != sums[_REFERENCE, pixel]:
+                        sums[_REFERENCE, pixel] = axis[0, z]
+                    offset = axis[0, z] - sums[_REFERENCE, pixel]
+                    sums[_WEIGHT, pixel] += flux
+                    sums[_FIRST, pixel] += flux * offset
+                    sums[_SECOND, pixel] += flux * (offset * offset)

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 from astropy.io import fits
 from numpy.typing import DTypeLike
 
+from chunkfinder.cube.header import Cards
 from chunkfinder.engine.blocks import Box
 from chunkfinder.engine.checkpoint.records import has_size, replacing
 from chunkfinder.engine.engine import Engine
@@ -27,7 +28,9 @@ Result = TypeVar("Result")
 _ONE_TASK = 1 << 20  # voxels
 
 
-def resume_image(path: Path, header: fits.Header, dtype: DTypeLike, engine: Engine) -> ImageFile:
+def resume_image(
+    path: Path, header: fits.Header | Cards, dtype: DTypeLike, engine: Engine
+) -> ImageFile:
     """Make an empty image, unless an earlier attempt left this one."""
     image = ImageFile.of(path, header, dtype)
     if not has_size(path, image.size):

@@ -12,6 +12,7 @@ from typing import Any
 
 import chunkfinder
 from chunkfinder.engine import engine
+from chunkfinder.engine.plan import budget
 
 # A timer of CPU time interrupts whichever thread is running, which then notes its own state.
 _SAMPLER = """
@@ -31,8 +32,11 @@ void every(long microseconds) {
 """
 
 
-def measure(cube: Path, preset: str, runs: int = 2) -> None:
-    """Search a cube on one thread, and print the shares of the last run. The first compiles."""
+def measure(cube: Path, preset: str) -> None:
+    """Print the share of task time for which the GIL is held, in a search on one thread.
+
+    Each stage is one task, since at 2 TB a task has 1e8 voxels. A first search compiles.
+    """
     with tempfile.TemporaryDirectory() as folder:
         include, library = sysconfig.get_paths()["include"], f"{folder}/sampler.so"
         command = ["cc", "-O2", "-shared", "-fPIC", f"-I{include}", "-xc", "-", "-o", library]
@@ -56,9 +60,10 @@ def measure(cube: Path, preset: str, runs: int = 2) -> None:
                 count.value = 0
 
         engine.run_on_threads = sampled
+        budget._FEWEST_TASKS = budget._MOST_TASKS = 1
         sampler.every(1000)
         try:
-            for number in range(runs):
+            for number in range(2):
                 samples.clear()
                 held.clear()
                 output = {"directory": f"{folder}/{number}"}

@@ -7,7 +7,7 @@ import math
 import os
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy.io import fits
@@ -16,16 +16,19 @@ from chunkfinder.config.sections.simulation import Simulation
 from chunkfinder.config.settings import ComputeSettings
 from chunkfinder.engine.blocks import Grid, Shape
 from chunkfinder.engine.checkpoint import records
+from chunkfinder.engine.checkpoint.flush import flush
 from chunkfinder.engine.engine import Engine
-from chunkfinder.engine.lifetime import open_engine, plan_budget, take_mpi_role
+from chunkfinder.engine.lifetime import open_engine, take_mpi_role
 from chunkfinder.engine.plan.budget import Budget, Stage, format_bytes
 from chunkfinder.engine.plan.disk import check_disk
+from chunkfinder.engine.plan.nodes import plan_budget
 from chunkfinder.engine.plan.recorder import Plan
 from chunkfinder.engine.progress import Progress
 from chunkfinder.errors import InputError
 from chunkfinder.simulate.galaxies import Galaxies, Injected, scatter_galaxies
 from chunkfinder.simulate.noise import Noise
 from chunkfinder.store.fits_writer import ImageFile, create_image
+from chunkfinder.store.pages import one_volume, paged_stage, write_pages
 from chunkfinder.volumes.volume import Volume, voxel_bytes
 
 if TYPE_CHECKING:
@@ -135,7 +138,11 @@ def write_simulation(
     with open_engine(compute, scratch, str(path), [], progress) as engine:
         stage = _stage(volume, engine.budget, held)
         image = _partial_image(engine, stage, volume.key, simulation)
-        engine.map(stage, partial(_write_blocks, volume, image), folder=image.path.parent)
+        task: Any = partial(_write_blocks, volume, image)
+        if not engine.budget.shared:  # the workers may be on several nodes
+            stage = paged_stage(stage.name, [image], volume, engine.budget, held=held)
+            task = partial(write_pages, [image], partial(one_volume, volume))
+        engine.map(stage, task, folder=image.path.parent)
         truth = image.path.with_name("truth.ecsv")
         _write_truth(truth, truth_table(galaxies, simulation))
         _refuse_to_overwrite(path)
@@ -186,6 +193,7 @@ def _partial_image(engine: Engine, stage: Stage, key: str, simulation: Simulatio
 def _write_blocks(volume: Volume, image: ImageFile, blocks: Grid) -> None:
     for box in blocks:
         image.write(box, volume.read(box))
+    flush(image.path)
 
 
 def _write_truth(path: Path, table: Table) -> None:

@@ -21,7 +21,7 @@ from chunkfinder.engine.plan.budget import Budget, Stage
 from chunkfinder.store.checksum import checksum_of
 from chunkfinder.store.fits_writer import ImageFile
 from chunkfinder.store.rows import PIECE_BYTES, Bytes, write_fully_or_raise
-from chunkfinder.volumes.volume import Volume
+from chunkfinder.volumes.volume import Volume, Voxels
 
 PAGE_BYTES = 1 << 16  # the largest page of any common processor
 
@@ -84,6 +84,11 @@ def write_pages(
     for image in images:
         flush(image.path)
     return np.array(written, np.int64).reshape(-1, 4)
+
+
+def one_volume(volume: Volume, box: Box) -> list[Voxels]:
+    """The `read` of `write_pages`, for one image of a Volume."""
+    return [volume.read(box)]
 
 
 def still_written(images: Sequence[ImageFile], _: object, written: Written) -> bool:

@@ -20,8 +20,8 @@ from chunkfinder.engine.engine import Engine
 from chunkfinder.engine.plan.budget import Stage
 from chunkfinder.store.fits_writer import ImageFile
 from chunkfinder.store.keep import keep, release
-from chunkfinder.store.pages import paged_stage, still_written, write_pages
-from chunkfinder.volumes.volume import Volume, Voxels
+from chunkfinder.store.pages import one_volume, paged_stage, still_written, write_pages
+from chunkfinder.volumes.volume import Volume
 
 Result = TypeVar("Result")
 
@@ -53,13 +53,9 @@ def copy_to_image(volume: Volume, image: ImageFile, engine: Engine, name: str) -
         # Whole spectra lie all over the file, so they go through a store.
         volume = stored = keep(volume, engine, f"{name}: store")
     stage = paged_stage(name, [image], volume, engine.budget, output_bytes=image.size, files=1)
-    fill_pages(engine, stage, [image], partial(_read, volume))
+    fill_pages(engine, stage, [image], partial(one_volume, volume))
     if stored is not None:
         release(stored, engine)
-
-
-def _read(volume: Volume, box: Box) -> list[Voxels]:
-    return [volume.read(box)]
 
 
 def fill_pages(

@@ -20,7 +20,8 @@ from chunkfinder.engine.progress import Progress
 from chunkfinder.errors import collecting_warnings
 from chunkfinder.measure.catalogue import measure
 from chunkfinder.measure.screening.screen import Screening, screen
-from chunkfinder.output.findings import Findings
+from chunkfinder.output.advice import advise
+from chunkfinder.output.findings import Findings, Found
 from chunkfinder.output.products import check_outputs, write_products
 from chunkfinder.prepare.prepare import Preparation, prepare
 from chunkfinder.readers.convert import convert
@@ -55,7 +56,12 @@ def search(cube: Cube, settings: Settings, engine: Engine) -> Findings:
             both_signs = detection.both_signs
             screened = dilate(screened, prepared, both_signs, cube, settings.dilate, engine)
         measured = measure(screened, prepared, detection, cube, settings.measure, engine)
-    return Findings(cube, prepared, detection, screened, measured, settings, warnings)
+        if settings.known:
+            from chunkfinder.measure.known.match import identify
+
+            measured = identify(measured, cube, settings.known)
+        advice = advise(Found(cube, prepared, detection, screened, measured), settings, engine)
+    return Findings(cube, prepared, detection, screened, measured, settings, warnings, advice)
 
 
 def voxels_on_disk(cube: Cube) -> int:

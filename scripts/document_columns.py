@@ -5,7 +5,8 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from chunkfinder.measure.columns import STANDARD, SURVEY, Column
+from chunkfinder.measure.columns import PHYSICAL, STANDARD, SURVEY, Column
+from chunkfinder.measure.doubts import noise, pieces, surroundings
 from chunkfinder.measure.flags import DESCRIPTIONS
 from chunkfinder.measure.screening.reliability import ACCURACY, TREE_SAMPLE
 
@@ -16,9 +17,9 @@ TEXT = """\
 
 <!-- Written by scripts/document_columns.py. Edit that script or the registries, not this page. -->
 
-Every catalogue format has the same columns. Pixel positions are 0-based in the full cube, and
-bounds are inclusive. A column that the cube cannot support, such as a sky position without a
-celestial WCS, holds NaN.
+Every catalogue format has the same columns, in the order below. Pixel positions are 0-based in the
+full cube, and bounds are inclusive. A standard column that the cube cannot support, such as a sky
+position without a celestial WCS, holds NaN. A [physical](#physical-columns) one is left out.
 
 ## Units
 
@@ -52,11 +53,71 @@ searched, so with `input.negate` their fluxes are negated.
 
 {survey}
 
+## Physical columns
+
+Each is present if the cube and the search give what it needs.
+
+{physical}
+
+| Needs | Means |
+|---|---|
+| channels | More than one. All below need that too, but for `known.path` |
+| frequency | A frequency or wavelength axis, or a velocity axis and a rest frequency |
+| redshift | A velocity or redshift axis, or any other and a rest frequency (`input.rest_frequency`) |
+| HI | A rest frequency within 0.1% of 1420.406 MHz |
+| flux unit | Jy/beam with a beam, Jy/pixel, Jy/sr, K, or a multiple of one; and no `input.negate` |
+| continuum | `input.negate`, a spectral WCS, and a `baseline`; or `continuum` or `ripple` with no noise scaling |
+| known.path | A list of [known objects](known-objects.md) |
+
+- **Velocities** stay in the header's frame (`SPECSYS`). Rest-frame widths are c Δf / f, with no
+  correction for the channel width or for inclination.
+- **`distance`** takes the whole redshift as expansion, so it is wrong where peculiar motion
+  matters, and is NaN if the redshift is not positive. The mass in solar units is 49.7 D² S, with D
+  in Mpc and S in Jy Hz (Meyer et al. 2017, PASA 34, 52).
+- **Deconvolved sizes** are those of the Gaussian with the same Gaussian-weighted second moments, in
+  the box of `outside_ratio`. They do not depend on where the mask ends. Noise gives a point source a
+  small size about half the time or more, and NaN where no Gaussian fits.
+- **Optical depths** assume that the absorber covers the continuum source. They are NaN where the
+  line reaches zero or the continuum is not positive.
+
+### Errors of positions and widths
+
+A position's error is the mask's dispersion over the integrated S/N. A width's is half of `w20` less
+`w50`, over the peak S/N of the spectrum. Each has a factor that was set on simulated galaxies, and
+those along the spectrum grow with `outside_ratio`. All are in proportion to
+`flux_total_error_beam`, so they are too small if that is: with Hanning-smoothed channels, say.
+With no beam, they and `snr_integrated` take the voxels as independent, or are NaN if the unit is
+per beam.
+
+This is how often one error holds the truth, for 300 other galaxies with peaks of 4 to 25 times
+the noise, half of them double-horned (`pytest -s tests/science/test_error_coverage.py`):
+
+| Search | Found | `x` | `y` | `z` | `w50` | `w20` |
+|---|---|---|---|---|---|---|
+| 5 sigma | 275 | 74% | 72% | 73% | 64% | 68% |
+| The same, grown to 3 sigma | 297 | 72% | 69% | 74% | 71% | 77% |
+| Smooth and clip | 300 | 70% | 63% | 69% | 63% | 76% |
+
+The errors of fluxes and masses are those of the noise within the mask. They do not cover flux that
+the mask misses; `outside_ratio` measures that.
+
 ## Flags
 
 `flags` is the sum of those that apply. For example, `flags & 3` picks sources at any edge.
 
 {flags}
+
+The last two come with advice on what to try, in the terminal, the report and `run.json`. Both look
+at the voxels of no source in the cube that was searched, before its filter, and take the noise
+from the negative ones among them.
+
+| Flag | Set if |
+|---|---|
+| `flux_outside` | `outside_ratio` is above {much:g}, and that flux is {significant:g} times its noise. It is summed in the bounding box, widened on each side by the beam's FWHM (2 to 16 pixels) and by half its channels (3 or more). |
+| `piece` | Another source of its sign has a box within a beam and {touching} channels. Or the nearest one within {beams} beams and {speed:g} km/s (16 to 256 channels) is joined to it: the middle third of the gap holds {bridge:g} times its noise. Close pairs of galaxies get it too. |
+
+There is also advice if nothing is found, or if a channel, or one of 16 patches of sky, has over
+{uneven:g} times the typical noise.
 
 ## Reliability
 
@@ -89,6 +150,17 @@ def page() -> str:
     return TEXT.format(
         standard=column_table(STANDARD),
         survey=column_table(SURVEY),
+        physical=table(
+            ["Column", "Unit", "Needs", "Meaning"],
+            ([f"`{c.name}`", c.unit.value, c.needs.value, c.description] for c in PHYSICAL),
+        ),
+        much=surroundings.MUCH_FLUX,
+        significant=surroundings.SIGNIFICANT,
+        bridge=pieces.BRIDGE_SNR,
+        touching=pieces.TOUCHING_CHANNELS,
+        beams=pieces.BRIDGED_BEAMS,
+        speed=pieces.BRIDGED_SPEED,
+        uneven=noise.UNEVEN,
         flags=table(["Value", "Name", "Meaning"], flags),
         accuracy=ACCURACY,
         sample=TREE_SAMPLE,

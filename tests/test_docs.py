@@ -38,6 +38,7 @@ def readers_files(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "configs", "configs")
     shutil.copy("configs/askap.yaml", "askap.yaml")
     Path("search.yaml").write_text("input: {path: cube.fits}\nfilter: {method: hanning}\n")
+    Path("galaxies.txt").write_text("my target 149.97 -29.985 2070\n")
     Path("duchamp.par").write_text("imageFile cube.fits\nflagMaps 0\nflagPlotSpectra 0\n")
     Path("sofia.par").write_text("input.data = cube.fits\nscfind.kernelsXY = 0\n")
 

@@ -199,6 +199,29 @@ def plan(source: Source, preset: Preset = None, overrides: Overrides = None) -> 
 
 
 @app.command()
+def compare(
+    first: Annotated[
+        Path, typer.Argument(metavar="A", help="A run's output directory, or its catalogue.")
+    ],
+    second: Annotated[Path, typer.Argument(metavar="B", help="Another.")],
+    radius: Annotated[
+        float | None,
+        typer.Option(metavar="ARCSEC", help="Pair sources this far apart, however small they are."),
+    ] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="Write every pair to this new ECSV file.")
+    ] = None,
+) -> None:
+    """Show which sources two runs share, and which only one found.
+
+    They are matched by their positions on the sky and in the band.
+    """
+    from chunkfinder.cli.compare import compare_runs
+
+    compare_runs(first, second, radius, output)
+
+
+@app.command()
 def convert(
     source: Source,
     store: Annotated[

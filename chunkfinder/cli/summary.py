@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -10,20 +11,22 @@ import numpy as np
 
 from chunkfinder.cli.display import plural, short_path
 from chunkfinder.engine.plan.budget import format_bytes
+from chunkfinder.measure.flags import Flag, flag_names
+from chunkfinder.measure.known.forced import in_field
+from chunkfinder.output.views.axes import spectral_axis
+from chunkfinder.output.views.captions import integrated_as_shown
 
 if TYPE_CHECKING:
     from chunkfinder.config.settings import Settings
     from chunkfinder.cube.cube import Cube
     from chunkfinder.engine.plan.recorder import Plan
-    from chunkfinder.measure.results import Measured
+    from chunkfinder.measure.results import Columns
+    from chunkfinder.output.findings import Findings
     from chunkfinder.pipeline import Run
 
 _BRIGHTEST = 5
 _MOST_FILES = 12
-_FORMATS = {
-    "id": "d", "name": "s", "x": ".1f", "y": ".1f", "z": ".1f", "n_voxels": ",d",
-    "flux_integrated": ".4g", "snr_peak": ".1f",
-}  # fmt: skip
+_WIDTH = 96
 
 
 def describe_cube(cube: Cube) -> str:
@@ -45,9 +48,13 @@ def summarise_run(result: Run) -> str:
         lines.append(f"Noise {statistics.spread:.4g}, threshold {statistics.threshold:.4g}.")
     if count:
         more = f" The {_BRIGHTEST} brightest:" if count > _BRIGHTEST else ""
-        lines += [f"Found {plural(count, 'source')}.{more}", "", *_brightest(findings.measured)]
+        lines += [f"Found {plural(count, 'source')}.{more}", "", *_brightest(findings)]
     else:
         lines.append("Found no sources.")
+    if findings.measured.known:
+        lines += ["", _known(findings.measured.known, findings.cube)]
+    for advice in findings.advice:
+        lines += ["", *textwrap.wrap(advice, _WIDTH, break_on_hyphens=False)]
     directory = findings.settings.output.directory
     names = [
         str(p.relative_to(directory) if p.is_relative_to(directory) else p) for p in result.files
@@ -57,12 +64,45 @@ def summarise_run(result: Run) -> str:
     return "\n".join([*lines, "", f"Results are in {directory}:", f"  {', '.join(names)}"])
 
 
-def _brightest(measured: Measured) -> list[str]:
-    columns = measured.columns
+def _brightest(findings: Findings) -> list[str]:
+    """A table in the units that the report shows, with velocities where the header has them."""
+    cube, columns, units = findings.cube, findings.measured.columns, findings.measured.units
     order = np.argsort(-np.abs(columns["flux_total"]), kind="stable")[:_BRIGHTEST]
-    units = [measured.units.get(name, "") for name in _FORMATS]
-    rows = [[format(columns[name][row], form) for name, form in _FORMATS.items()] for row in order]
-    return aligned([list(_FORMATS), units, *rows], left=1)
+    table: list[list[str]] = []
+
+    def add(
+        name: str, form: str, title: str = "", unit: str | None = None, scale: float = 1
+    ) -> None:
+        values = columns[name][order] if scale == 1 else columns[name][order] * scale
+        unit = units[name] if unit is None else unit
+        table.append([title or name, unit, *(format(value, form) for value in values)])
+
+    add("id", "d")
+    add("name", "s")
+    add("x", ".1f")
+    add("y", ".1f")
+    axis = spectral_axis(cube)
+    if cube.shape[0] > 1:
+        add("z", ".1f")
+    if cube.shape[0] > 1 and cube.coordinates.has_spectral:
+        decimals = max(1 - math.floor(math.log10(np.nanmin(axis.widths) or 1)), 0)
+        add("spectral", f".{decimals}f", axis.name.split()[-1].lower(), axis.unit, axis.scale)
+    if "velocity_optical" in columns and axis.unit != "km/s":
+        add("velocity_optical", ".1f", "cz")
+    scale, unit = integrated_as_shown(units["flux_integrated"], axis)
+    add("n_voxels", ",d", "voxels")
+    add("flux_integrated", ".4g", "flux", unit, scale)
+    add("snr_peak", ".1f")
+    doubts = columns["flags"][order] & (Flag.FLUX_OUTSIDE | Flag.PIECE)
+    if doubts.any():
+        table.append(["doubts", "", *(",".join(flag_names(flags)) for flags in doubts)])
+    return aligned(list(zip(*table, strict=True)), left=1)
+
+
+def _known(known: Columns, cube: Cube) -> str:
+    inside = int((in_field(known["x"], known["y"], cube) & ~np.isinf(known["z"])).sum())
+    listed, matched = plural(len(known["id"]), "known object"), np.count_nonzero(known["id"])
+    return f"Of {listed}, the cube covers {inside:,} and the catalogue has {matched:,}."
 
 
 def summarise_plan(plan: Plan, cube: Cube, settings: Settings) -> str:

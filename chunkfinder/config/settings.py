@@ -18,6 +18,7 @@ from chunkfinder.config.sections.input import (
 )
 from chunkfinder.config.sections.output import (
     DuchampOutputSettings,
+    KnownSettings,
     MeasureSettings,
     OutputSettings,
     SofiaOutputSettings,
@@ -41,12 +42,33 @@ from chunkfinder.config.sections.search import (
 from chunkfinder.config.sections.section import Section, setting, subsection
 
 __all__ = [
-    "BaselineSettings", "ComputeSettings", "ContinuumSettings", "DilateSettings",
-    "DuchampOutputSettings", "ExtraThresholdSettings", "FilterSettings", "FlagSettings",
-    "GaussianSettings", "GrowSettings", "HanningSettings", "InputSettings", "MeasureSettings",
-    "MergeSettings", "NoiseSettings", "OutputSettings", "RejectSettings", "ReliabilitySettings",
-    "RippleSettings", "ScaleNoiseSettings", "Settings", "SmoothAndClipSettings",
-    "SofiaOutputSettings", "StatisticsSettings", "ThresholdSettings", "WaveletSettings",
+    "BaselineSettings",
+    "ComputeSettings",
+    "ContinuumSettings",
+    "DilateSettings",
+    "DuchampOutputSettings",
+    "ExtraThresholdSettings",
+    "FilterSettings",
+    "FlagSettings",
+    "GaussianSettings",
+    "GrowSettings",
+    "HanningSettings",
+    "InputSettings",
+    "KnownSettings",
+    "MeasureSettings",
+    "MergeSettings",
+    "NoiseSettings",
+    "OutputSettings",
+    "RejectSettings",
+    "ReliabilitySettings",
+    "RippleSettings",
+    "ScaleNoiseSettings",
+    "Settings",
+    "SmoothAndClipSettings",
+    "SofiaOutputSettings",
+    "StatisticsSettings",
+    "ThresholdSettings",
+    "WaveletSettings",
 ]  # fmt: skip
 
 
@@ -85,6 +107,9 @@ class Settings(Section):
         None, "Extend each source's mask while its flux still grows."
     )
     measure: MeasureSettings = subsection(MeasureSettings, "Positions, names and order.")
+    known: KnownSettings | None = setting(
+        None, "Match the catalogue with a list of objects, and measure at their positions."
+    )
     output: OutputSettings = subsection(OutputSettings, "What is written, and where.")
     compute: ComputeSettings = subsection(
         ComputeSettings, "Memory, cores and scheduler. None of these changes the results."

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -15,10 +17,16 @@ from chunkfinder.detect.scans import Indices, Sources
 from chunkfinder.engine.blocks import Shape
 from chunkfinder.engine.engine import Engine
 from chunkfinder.measure import world
-from chunkfinder.measure.columns import STANDARD, SURVEY, column_unit, is_physical
+from chunkfinder.measure.columns import COLUMNS, STANDARD, SURVEY, Column, column_unit, is_physical
 from chunkfinder.measure.cutouts import Boxes
+from chunkfinder.measure.doubts.pieces import brightest_pieces, group_pieces
+from chunkfinder.measure.doubts.surroundings import beam_area, sky_margin, surroundings
+from chunkfinder.measure.flags import Flag, flags_where
 from chunkfinder.measure.parameters import SourceParameters
-from chunkfinder.measure.reducer import measuring_stage, run_measurement
+from chunkfinder.measure.physical.absorption import Absorption
+from chunkfinder.measure.physical.derive import add_physical, physical_columns
+from chunkfinder.measure.physical.doppler import rest_velocity_steps
+from chunkfinder.measure.reducer import Reducer, measuring_stage, run_measurement
 from chunkfinder.measure.results import Columns, Measured, Screened
 from chunkfinder.measure.widths import channels_around
 from chunkfinder.prepare.prepared import Prepared
@@ -28,6 +36,8 @@ _HALO: Shape = (1, 1, 1)  # to see blank neighbours
 _BYTES_PER_COLUMN = 12  # of one source, on the driver, with the copies made while sorting
 _PIXEL_POSITION = re.compile("([xyz])(_(min|max|average|centroid|positive|(map_|line_)?peak))?")
 _WITHOUT_WCS = {"longitude": "x", "latitude": "y"}
+
+_Further = Callable[[Reducer, Columns], Columns]  # a measurement that builds on the earlier ones
 
 
 def measure(
@@ -47,13 +57,14 @@ def measure(
     """
     sources, shape, statistics = screened.sources, cube.shape, detection.statistics
     wanted = STANDARD + SURVEY if options.survey_columns else STANDARD
+    wanted += (physical := physical_columns(cube, prepared))
     units = {column.name: column_unit(column.name, cube, options.physical) for column in wanted}
     filtered = None if detection.filtered is prepared.measured else detection.filtered
     parameters = SourceParameters(
         prepared.measured, filtered, world.channels_of(cube), options.centre, options.survey_columns
     )
     boxes, noise = Boxes.of(sources, screened.negative), statistics.spread
-    columns = _from_voxels(sources, boxes, parameters, len(wanted), engine)
+    columns = _from_voxels(sources, boxes, parameters, prepared, cube, wanted, engine)
     lacks_noise = prepared.rescaled or not detection.has_voxel_noise
     if lacks_noise and engine.known(sources.size, planned=1):
         noise = sampled_noise(prepared.unfiltered, NoiseSettings(), engine)
@@ -76,6 +87,7 @@ def measure(
         for name in ("flux_total", "flux_integrated", "flux_peak"):
             columns[name] *= -1
     del boxes, height
+    add_physical(columns, physical, cube, options.cosmology)
 
     order = _order(columns, sources, cube, options.sort)
     origin = dict(zip("zyx", cube.origin, strict=True))
@@ -84,6 +96,8 @@ def measure(
         if position := _PIXEL_POSITION.fullmatch(name):
             columns[name] += origin[position[1]]
     columns["id"] = np.arange(1, sources.size + 1)
+    columns["piece_of"] = brightest_pieces(columns["piece_of"], columns["flux_total"])
+    columns["flags"] |= flags_where(Flag.PIECE, columns["piece_of"] > 0)
     world.add_names(columns, cube, options.name_prefix)
     columns = {c.name: np.asarray(columns.pop(c.name), c.dtype) for c in wanted}
     sources = sources.select(order)
@@ -91,14 +105,41 @@ def measure(
 
 
 def _from_voxels(
-    sources: Sources, boxes: Boxes, parameters: SourceParameters, count: int, engine: Engine
+    sources: Sources,
+    boxes: Boxes,
+    parameters: SourceParameters,
+    prepared: Prepared,
+    cube: Cube,
+    wanted: tuple[Column, ...],
+    engine: Engine,
 ) -> Columns:
-    volumes = [v for v in (parameters.measured, parameters.filtered) if v is not None]
-    shape, held = volumes[0].shape, sources.nbytes + sources.size * count * _BYTES_PER_COLUMN
-    stage = measuring_stage("measure", volumes, _HALO, engine.budget, held)
+    """Read the voxels in and around each source. `piece_of` is as yet a number for its group."""
+    searched, margin = prepared.searched, sky_margin(cube)
+    further: list[_Further] = [partial(surroundings, searched, margin, beam_area(cube))]
+    volumes = [parameters.measured, parameters.filtered, searched]
+    if prepared.unchanged and prepared.continuum and COLUMNS["continuum"] in wanted:
+        further.append(
+            Absorption(prepared.unchanged, prepared.continuum, rest_velocity_steps(cube))
+        )
+        volumes.append(prepared.continuum)
+    shape, held = cube.shape, sources.nbytes + sources.size * len(wanted) * _BYTES_PER_COLUMN
+    read = [volume for volume in dict.fromkeys(volumes) if volume is not None]
+    stage = measuring_stage("measure", read, (1, margin + 1, margin + 1), engine.budget, held)
     index = RunIndex.save(sources, shape, engine)
     channels = np.diff(channels_around(boxes, shape[0]))[:, 0]
-    return run_measurement(parameters, boxes, index, _HALO, stage, engine, channels)
+    measurement = partial(_in_turn, parameters, further)
+    columns = run_measurement(measurement, boxes, index, _HALO, stage, engine, channels)
+    noise = columns.pop("nearby_noise", np.empty(0))
+    columns["piece_of"] = group_pieces(boxes, noise, searched, cube, index, stage, engine)
+    return columns
+
+
+def _in_turn(parameters: SourceParameters, further: list[_Further], reducer: Reducer) -> Columns:
+    found = parameters(reducer)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        for measurement in further:
+            found |= measurement(reducer, found)
+    return found
 
 
 def _order(columns: Columns, sources: Sources, cube: Cube, sort: str) -> Indices:

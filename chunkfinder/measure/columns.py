@@ -1,13 +1,13 @@
 """The registry of catalogue columns. Every writer, the report and the docs are fed from it.
 
 Pixel positions are 0-based in the full cube. A column that the cube cannot support (a sky
-position without a celestial WCS, say) is still present, and holds NaN.
+position without a celestial WCS, say) is still present, and holds NaN, unless it has `needs`.
 """
 
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 from typing import TYPE_CHECKING
 
@@ -22,12 +22,32 @@ class Unit(Enum):
     PIXEL = "pix"
     DEGREE = "deg"
     ARCSEC = "arcsec"
+    HERTZ = "Hz"
+    SPEED = "km/s"
+    DISTANCE = "Mpc"
+    MASS = "solMass"
     SIZE = "arcsec (pix without a sky WCS)"
     SPECTRAL = "spectral"
     BRIGHTNESS = "cube"
     INTEGRATED = "integrated"
     SURVEY_WIDTH = "spectral if physical, else pix"
     SURVEY_FLUX = "integrated if physical, else cube"
+
+
+class Needs(Enum):
+    """What a physical column needs, if it is to be in the catalogue. Worded for the docs."""
+
+    NOTHING = ""
+    SKY = "sky WCS"
+    BEAM = "sky WCS, beam"
+    CHANNELS = "channels"
+    AXIS = "spectral WCS"
+    FREQUENCY = "frequency"
+    REDSHIFT = "redshift"
+    HI = "HI"
+    HI_FLUX = "HI, flux unit"
+    CONTINUUM = "continuum"
+    KNOWN = "known.path"
 
 
 @dataclass(frozen=True)
@@ -39,10 +59,15 @@ class Column:
     unit: Unit
     ucd: str
     description: str
+    needs: Needs = Needs.NOTHING
 
 
 def _real(name: str, unit: Unit, ucd: str, description: str) -> Column:
     return Column(name, "float64", unit, ucd, description)
+
+
+def _needing(needs: Needs, *columns: Column) -> tuple[Column, ...]:
+    return tuple(replace(column, needs=needs) for column in columns)
 
 
 def _pixels(pattern: str, dtype: str, ucd: str, description: str) -> tuple[Column, ...]:
@@ -163,9 +188,66 @@ SURVEY: tuple[Column, ...] = (
     _real("kinematic_angle", Unit.DEGREE, "pos.posAng",
           "Direction in which the emission moves as z rises, anticlockwise from +y; -1 if unknown"),
 )
+
+_VELOCITY = "spect.dopplerVeloc.opt"
+
+PHYSICAL: tuple[Column, ...] = (
+    _real("snr_integrated", Unit.NONE, "stat.snr",
+          "The size of flux_integrated over flux_integrated_error_beam"),
+    _real("outside_ratio", Unit.NONE, "phot.flux;arith.ratio",
+          "Flux just outside the mask, over that inside it"),
+    Column("piece_of", "int32", Unit.NONE, "meta.id.parent",
+           "If the source is likely one of several pieces, the id of the brightest; else 0"),
+    *_pixels("{0}_error", "float64", f"stat.error;{_XYZ}", "Error of {0}")[:2],
+    *_needing(Needs.CHANNELS,
+        _real("z_error", Unit.PIXEL, "stat.error;pos.cartesian.z", "Error of z")),
+    *_needing(Needs.SKY,
+        _real("longitude_error", Unit.ARCSEC, "stat.error;{longitude}",
+              "Error of longitude, as an angle on the sky"),
+        _real("latitude_error", Unit.ARCSEC, "stat.error;{latitude}", "Error of latitude")),
+    *_needing(Needs.CHANNELS,
+        _real("spectral_error", Unit.SPECTRAL, "stat.error;{spectral}", "Error of spectral"),
+        _real("w50_error", Unit.SPECTRAL, f"stat.error;{_WIDTH}", "Error of w50"),
+        _real("w20_error", Unit.SPECTRAL, f"stat.error;{_WIDTH}", "Error of w20")),
+    *_needing(Needs.FREQUENCY,
+        _real("frequency", Unit.HERTZ, "em.freq", "Observed frequency of z")),
+    *_needing(Needs.REDSHIFT,
+        _real("redshift", Unit.NONE, "src.redshift", "Redshift of z"),
+        _real("velocity_optical", Unit.SPEED, _VELOCITY, "The speed of light times redshift"),
+        _real("velocity_optical_error", Unit.SPEED, f"stat.error;{_VELOCITY}",
+              "Error of velocity_optical")),
+    *_needing(Needs.AXIS,
+        _real("w50_rest", Unit.SPEED, _WIDTH, "w50 as a velocity in the source's rest frame"),
+        _real("w50_rest_error", Unit.SPEED, f"stat.error;{_WIDTH}", "Error of w50_rest"),
+        _real("w20_rest", Unit.SPEED, _WIDTH, "w20 as a velocity in the source's rest frame"),
+        _real("w20_rest_error", Unit.SPEED, f"stat.error;{_WIDTH}", "Error of w20_rest")),
+    *_needing(Needs.BEAM,
+        _real("major_deconvolved", Unit.ARCSEC, "phys.angSize",
+              "Major FWHM of the moment-0 map's Gaussian, less the beam; 0 if unresolved"),
+        _real("minor_deconvolved", Unit.ARCSEC, "phys.angSize",
+              "Minor FWHM of the moment-0 map's Gaussian, less the beam; 0 if unresolved"),
+        _real("angle_deconvolved", Unit.DEGREE, "pos.posAng",
+              "Direction of major_deconvolved, from north through east, 0 to 180")),
+    *_needing(Needs.HI,
+        _real("distance", Unit.DISTANCE, "pos.distance",
+              "Luminosity distance at redshift, in measure.cosmology")),
+    *_needing(Needs.HI_FLUX,
+        _real("hi_mass", Unit.MASS, "phys.mass", "Mass of optically thin HI at that distance"),
+        _real("hi_mass_error", Unit.MASS, "stat.error;phys.mass",
+              "Error of hi_mass from that of the flux alone")),
+    *_needing(Needs.CONTINUUM,
+        _real("continuum", Unit.BRIGHTNESS, f"{_DENSITY};spect.continuum",
+              "The continuum at the voxel of flux_peak"),
+        _real("optical_depth_peak", Unit.NONE, "phys.absorption.opticalDepth;stat.max",
+              "-ln(data / continuum) at that voxel"),
+        _real("optical_depth_integrated", Unit.SPEED, "phys.absorption.opticalDepth;arith.sum",
+              "Optical depth at that pixel from z_min to z_max, times rest-frame velocity")),
+    Column("known_name", "str", Unit.NONE, "meta.id.cross",
+           "Name of the closest known object that matches; empty if none does", Needs.KNOWN),
+)
 # fmt: on
 
-COLUMNS: dict[str, Column] = {column.name: column for column in STANDARD + SURVEY}
+COLUMNS: dict[str, Column] = {column.name: column for column in STANDARD + SURVEY + PHYSICAL}
 
 _SKY_UCDS = {
     "RA": ("pos.eq.ra", "pos.eq.dec"),
@@ -198,15 +280,23 @@ def is_physical(cube: Cube, physical: bool) -> bool:
 
 def column_ucd(name: str, cube: Cube) -> str:
     """Return the IVOA Unified Content Descriptor of a column, for this cube's axes."""
+    return ucd_of(COLUMNS[name], cube)
+
+
+def ucd_of(column: Column, cube: Cube) -> str:
     coordinates = cube.coordinates
     longitude, latitude = _SKY_UCDS.get(coordinates.lon_name, ("pos", "pos"))
     spectral = _SPECTRAL_UCDS.get(coordinates.spectral_type, "spect")
-    return COLUMNS[name].ucd.format(longitude=longitude, latitude=latitude, spectral=spectral)
+    return column.ucd.format(longitude=longitude, latitude=latitude, spectral=spectral)
 
 
 def column_unit(name: str, cube: Cube, physical: bool = True) -> str:
     """Return a column's unit as text ("" if it has none). `physical` is `measure.physical`."""
-    unit = COLUMNS[name].unit
+    return unit_of(COLUMNS[name], cube, physical)
+
+
+def unit_of(column: Column, cube: Cube, physical: bool = True) -> str:
+    unit = column.unit
     if unit is Unit.SURVEY_WIDTH:
         unit = Unit.SPECTRAL if is_physical(cube, physical) else Unit.PIXEL
     elif unit is Unit.SURVEY_FLUX:

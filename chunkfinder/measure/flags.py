@@ -21,6 +21,8 @@ class Flag(IntFlag):
     NO_CENTROID = 512
     OFF_SKY = 1024
     NEIGHBOUR = 2048
+    FLUX_OUTSIDE = 4096
+    PIECE = 8192
 
 
 DESCRIPTIONS: dict[Flag, str] = {
@@ -45,6 +47,8 @@ DESCRIPTIONS: dict[Flag, str] = {
     ),
     Flag.OFF_SKY: "The projection gives the position no sky coordinates",
     Flag.NEIGHBOUR: "Dilation met another source",
+    Flag.FLUX_OUTSIDE: "Much flux lies just outside the mask, so fluxes and sizes are too low",
+    Flag.PIECE: "Likely one piece of a larger source, which piece_of names",
 }
 
 

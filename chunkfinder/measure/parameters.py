@@ -99,7 +99,7 @@ class SourceParameters:
         def total(values: Reals) -> Reals:
             return np.asarray(np.bincount(owner, values, boxes.size), np.float64)
 
-        peak = totals.peaks[:, t.VOXEL_PEAK, 0]
+        peak, firsts = totals.peaks[:, t.VOXEL_PEAK, 0], np.cumsum(lengths) - lengths
         found = {
             "n_voxels": total(voxels).astype(np.int64),
             "n_pixels": pixels.astype(np.int64),
@@ -107,6 +107,7 @@ class SourceParameters:
             "flux_total": boxes.sign * totals.sums[:, t.FLUX],
             "flux_integrated": boxes.sign * total(line * self.channels.widths[channel] / divisors),
             "flux_peak": boxes.sign * _finite(peak),
+            "line_peak": np.maximum.reduceat(totals.spectra[rows, t.INTEGRATED], firsts),
             "filtered_peak": _finite(totals.maxima[:, t.FILTERED]),
             "noise_total_beam": np.sqrt(total(voxels * correlated)),
             "noise_integrated": np.sqrt(total(voxels / divisors**2)),

@@ -48,3 +48,5 @@ class Measured:
     index: RunIndex
     columns: Columns  # in catalogue order; pixel positions are in the full cube
     units: dict[str, str]
+    # A row for each object of known.path, with pixel positions in the searched region.
+    known: Columns = field(default_factory=dict)

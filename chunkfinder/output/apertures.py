@@ -78,6 +78,17 @@ def data_sign(findings: Found) -> float:
     return -1.0 if findings.prepared.negated else 1.0
 
 
+def with_continuum(findings: Found, otherwise: Volume) -> tuple[Volume, float]:
+    """Return the cube that spectra are taken from, and the factor that gives it the input's sign.
+
+    Optical depth needs the continuum, so where a negative search subtracted one it is the input.
+    """
+    prepared = findings.prepared
+    if prepared.continuum and prepared.unchanged:
+        return prepared.unchanged, 1.0
+    return otherwise, data_sign(findings)
+
+
 def integrated_scale(findings: Found) -> NDArray[np.float64]:
     """For each channel, the factor from a sum over pixels to a flux density."""
     cube = findings.cube

@@ -35,7 +35,9 @@ def catalogue_table(findings: Findings) -> Table:
 
 def write_ecsv(findings: Findings, path: Path) -> None:
     flags = {str(flag.name).lower(): flag.value for flag in DESCRIPTIONS}
-    delimited.write_ecsv(catalogue_table(findings), path, _context(findings) | {"flags": flags})
+    delimited.write_ecsv(
+        catalogue_table(findings), path, table_context(findings) | {"flags": flags}
+    )
 
 
 def write_csv(findings: Findings, path: Path) -> None:
@@ -43,7 +45,7 @@ def write_csv(findings: Findings, path: Path) -> None:
 
 
 def write_fits_table(findings: Findings, path: Path) -> None:
-    context, coordinates = _context(findings), findings.cube.coordinates
+    context, coordinates = table_context(findings), findings.cube.coordinates
     cards = {"EXTNAME": "SOURCES", "CREATOR": CREATOR, "CUBE": context["cube"]}
     if coordinates.has_sky and coordinates.frame.upper() in ("ICRS", "FK5", "FK4"):
         cards["RADESYS"] = coordinates.frame.upper()
@@ -57,7 +59,7 @@ def write_votable(findings: Findings, path: Path) -> None:
     settings = findings.settings.model_dump(mode="json", exclude={"compute"})
     parameters = [
         votable.Parameter(name, value)
-        for name, value in (*_context(findings).items(), *flattened(settings))
+        for name, value in (*table_context(findings).items(), *flattened(settings))
     ]
     votable.write_votable(
         Table(fields, table.size), path, "sources", parameters, findings.cube.coordinates
@@ -73,7 +75,7 @@ def flattened(settings: Mapping[str, object], prefix: str = "") -> Iterator[tupl
             yield prefix + key, value if isinstance(value, str) else json.dumps(value)
 
 
-def _context(findings: Findings) -> dict[str, str | float]:
+def table_context(findings: Findings) -> dict[str, str | float]:
     """What is needed to interpret the coordinate columns."""
     coordinates = findings.cube.coordinates
     context: dict[str, str | float | None] = {"creator": CREATOR, "cube": findings.cube.name}

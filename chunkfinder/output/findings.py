@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from chunkfinder.config.settings import Settings
@@ -27,7 +27,7 @@ class Found:
     @cached_property
     def key(self) -> str:
         catalogue = self.measured.index, self.measured.columns, self.screened.diagnostics
-        return key_of(self.cube, self.prepared, self.detection, catalogue)
+        return key_of(self.cube, self.prepared, self.detection, catalogue, self.measured.known)
 
     @property
     def statistics(self) -> Statistics:
@@ -40,3 +40,4 @@ class Findings(Found):
 
     settings: Settings
     warnings: list[str]  # still growing while the products are written
+    advice: list[str] = field(default_factory=list)  # what to try, a sentence or two for each doubt

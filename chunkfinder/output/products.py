@@ -77,6 +77,12 @@ def _products(settings: Settings, cube: Cube) -> list[Product]:
         from chunkfinder.output.sofia.files import sofia_products
 
         products += sofia_products(settings, output.sofia, _sofia_base(settings, cube))
+    if settings.known:
+        from chunkfinder.output import known
+
+        paths = output.directory / known.TABLE, output.directory / known.SPECTRA
+        write = partial(known.write_known, settings=settings.known)
+        products.append(Product(Target(known.TABLE, paths), write))
     products += _own_products(settings, cube)
     # A filtered cube that is read back is already what would be written.
     kinds, saved = ("filtered.fits", "duchamp-smooth", "duchamp-recon"), settings.input.filtered
@@ -143,6 +149,7 @@ def _publisher(settings: Settings, cube: Cube, products: list[Product]) -> Publi
     cutoff, box = settings.weight_cutoff, settings.sliding_box
     inputs += [settings.threshold.weights, cutoff.weights if cutoff else None]
     inputs += [box.saved if box else None, *(output.selavy.inputs if output.selavy else ())]
+    inputs += [settings.known.path if settings.known else None]
     # A FITS file's name may end with an extension in brackets.
     files = [
         path.with_name(n)

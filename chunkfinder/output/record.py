@@ -29,6 +29,7 @@ def write_record(findings: Findings, path: Path, engine: Engine, products: Seque
         "sources": findings.measured.sources.size,
         "statistics": {name: _number(value) for name, value in vars(findings.statistics).items()},
         "warnings": findings.warnings,
+        "advice": findings.advice,
         "products": products,
         "peak_memory": engine.monitor.peak(),
         "memory_limit": engine.budget.limit,

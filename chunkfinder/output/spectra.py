@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 from chunkfinder.cube.cube import Cube
 from chunkfinder.cube.header import header_text
 from chunkfinder.detect.run_index import RunIndex
-from chunkfinder.detect.scans import Sources, X, Y
+from chunkfinder.detect.scans import Indices, Sources, X, Y
 from chunkfinder.detect.search import detection_scratch
 from chunkfinder.engine.blocks import Grid
 from chunkfinder.engine.engine import Engine
@@ -45,18 +46,56 @@ class _Spectra(NamedTuple):
     has_peak: NDArray[np.bool_]
 
 
+class Places(NamedTuple):
+    """Where spectra are wanted, in the region's pixels."""
+
+    ids: NDArray[np.integer]
+    apertures: Sources  # flat, and they may overlap
+    y: Indices  # one pixel of each aperture
+    x: Indices
+
+    @staticmethod
+    def of_sources(findings: Findings) -> Places:
+        measured = findings.measured
+        covered, peaks = footprints(measured.sources), apertures.peak_pixels(findings)
+        return Places(measured.columns["id"], covered, *peaks)
+
+
 def write_spectra(findings: Findings, path: Path, engine: Engine) -> None:
     """Write a FITS file of two tables: CHANNELS, and SPECTRA with a row for each source.
 
     `peak` is the spectrum at the peak pixel. `integrated` is the sum, in every channel, over all
     the sky pixels that the source covers, divided by the beam area if the unit is per beam.
     """
-    _fill_rows(findings, path, engine.on_disk(_create_tables, findings, path) or 0, engine)
+    volume, sign = apertures.with_continuum(findings, findings.prepared.measured)
+    write_spectra_at(findings, Places.of_sources(findings), volume, sign, path, engine)
 
 
-def _create_tables(findings: Findings, path: Path) -> int:
+def write_spectra_at(
+    findings: Findings, places: Places, volume: Volume, sign: float, path: Path, engine: Engine
+) -> int:
+    """Write such a file for any places, from `sign` times `volume`. Return where its rows start."""
+    start = engine.on_disk(_create_tables, findings, len(places.ids), path) or 0
+    _fill_rows(findings, places, volume, sign, path, start, engine)
+    return start
+
+
+def read_spectra(
+    path: Path, start: int, count: int, cube: Cube, values: int
+) -> Iterator[tuple[slice, NDArray[np.void]]]:
+    """Yield the `count` rows of such a file, about so many values of a spectrum at a time."""
+    row, step = _row_type(cube.shape[0]), max(values // cube.shape[0], 1)
+    for first in range(0, count, step):
+        size = min(step, count - first)
+        yield (
+            slice(first, first + size),
+            np.fromfile(path, row, size, "", start + first * row.itemsize),
+        )
+
+
+def _create_tables(findings: Findings, count: int, path: Path) -> int:
     """Write the file with spectra of zeros, and return the byte at which those start."""
-    cube, count = findings.cube, findings.measured.sources.size
+    cube = findings.cube
     channels = cube.voxels.shape[0]
     axis = [
         fits.Column("channel", "J", array=np.arange(channels) + cube.origin[0]),
@@ -89,7 +128,8 @@ def write_duchamp_spectra(findings: Findings, path: Path, engine: Engine) -> Non
     folder = engine.folder("text spectra", findings.measured.index)
     size = findings.measured.sources.size * _row_type(findings.cube.shape[0]).itemsize
     engine.on_disk(_create_zeros, folder / "rows", size)
-    _fill_rows(findings, folder / "rows", 0, engine)
+    volume, sign = findings.prepared.measured, apertures.data_sign(findings)
+    _fill_rows(findings, Places.of_sources(findings), volume, sign, folder / "rows", 0, engine)
     engine.on_disk(_write_columns, findings, folder / "rows", path)
     engine.scratch.free(folder)
 
@@ -154,21 +194,28 @@ def _stage(volume: Volume, budget: Budget) -> Stage:
     )
 
 
-def _fill_rows(findings: Findings, path: Path, start: int, engine: Engine) -> None:
+def _fill_rows(
+    findings: Findings,
+    wanted: Places,
+    volume: Volume,
+    sign: float,
+    path: Path,
+    start: int,
+    engine: Engine,
+) -> None:
     """Add each task's sums to a table of zeros, so that the driver holds no spectrum for long."""
-    volume, measured = findings.prepared.measured, findings.measured
-    count, row = measured.sources.size, _row_type(volume.shape[0])
-    covered = apertures.save_apertures(footprints(measured.sources), volume.shape, engine)
-    y, x = apertures.peak_pixels(findings)
+    ids, flat, y, x = wanted
+    count, row = len(ids), _row_type(volume.shape[0])
+    covered = apertures.save_apertures(flat, volume.shape, engine)
     pixels = np.column_stack([np.zeros_like(y), y, x, np.ones_like(y)]).astype(np.int32)
     peaks = apertures.save_apertures(Sources(pixels, np.arange(count + 1)), volume.shape, engine)
     stage = _stage(volume, engine.budget)
     items = []
-    for blocks in stage.batches if count else ():
+    for blocks in stage.batches if engine.known(count, planned=0) else ():
         labels = np.unique(covered.read(apertures.sky_box(blocks.box))[1])
         most = max(_task_values(engine.budget) // blocks.box.shape[0], 1)
         items += [(blocks, labels[n : n + most]) for n in range(0, len(labels), most)]
-    sign, scale = apertures.data_sign(findings), apertures.integrated_scale(findings)
+    scale = sign * np.abs(apertures.integrated_scale(findings))
 
     def add(_: int, found: _Spectra) -> None:
         places = (start + found.labels.astype(np.int64) * row.itemsize).tolist()
@@ -176,7 +223,7 @@ def _fill_rows(findings: Findings, path: Path, start: int, engine: Engine) -> No
             held = b"".join(os.pread(file.fileno(), row.itemsize, place) for place in places)
         rows = np.frombuffer(held, row).copy()
         channels = slice(found.first_channel, found.first_channel + found.peak.shape[1])
-        rows["id"] = measured.columns["id"][found.labels]
+        rows["id"] = ids[found.labels]
         rows["integrated"][:, channels] += found.integrated * scale[channels]
         rows["peak"][found.has_peak, channels] = sign * found.peak[found.has_peak]
         with path.open("r+b", buffering=0) as file:

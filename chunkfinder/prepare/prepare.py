@@ -119,6 +119,9 @@ def prepare(
             "input.weights or scale_noise is set."
         )
     mask = companion(given.mask) if given.mask else None
+    continuum = baseline if given.negate else None
+    if given.negate and subtracted and not rescaled:
+        continuum = Difference(unchanged, Negated(searched))
     return Prepared(
         searched,
         measured,
@@ -130,6 +133,7 @@ def prepare(
         mask,
         unchanged,
         cutoff=cutoff,
+        continuum=continuum,
     )
 
 

@@ -25,6 +25,7 @@ class Prepared:
     given_mask: Volume | None = None  # its non-zero voxels count as detected
     unchanged: Volume | None = None  # the input with what the settings flag blanked, and no more
     cutoff: WeightCut | None = None  # the input with its voxels of low weight filled
+    continuum: Volume | None = None  # what a negative search subtracted, with the input's sign
 
     @property
     def unfiltered(self) -> Volume:

@@ -10,7 +10,6 @@ from measuring import MIDDLE, NO_WCS, SPREAD, catalogue
 
 import chunkfinder
 from chunkfinder.config.settings import InputSettings
-from chunkfinder.measure.columns import STANDARD
 from chunkfinder.measure.flags import Flag
 from chunkfinder.readers.open import open_cube
 
@@ -65,7 +64,8 @@ def test_positions_are_in_the_full_cube(row):
     data, labels = data[1:, 3:, 2:], labels[1:, 3:, 2:]
     part = row(data, labels, cube=cube, measure={"survey_columns": True}, searched=data - 1)
     assert part.pop("flags") == whole.pop("flags") + Flag.FLAGGED_CHANNEL
-    for name in part.keys() - {"units", "snr_mean", "snr_std"}:
+    around = {"outside_ratio", "major_deconvolved", "minor_deconvolved", "angle_deconvolved"}
+    for name in part.keys() - {"units", "snr_mean", "snr_std"} - around:  # the region cuts those
         assert part[name] == pytest.approx(whole[name], abs=1e-7, nan_ok=True), name
 
 
@@ -109,9 +109,9 @@ def test_an_image_has_no_spectral_extent(row, plane, spectral):
 
 def test_no_sources_give_empty_columns(make_engine):
     result = catalogue(make_engine(), np.zeros(SHAPE), np.zeros(SHAPE, int))[0]
-    assert {name: len(values) for name, values in result.columns.items()} == {
-        column.name: 0 for column in STANDARD
-    }
+    data, labels = galaxy()
+    expected = catalogue(make_engine(), data, labels)[0].columns
+    assert {name: len(v) for name, v in result.columns.items()} == dict.fromkeys(expected, 0)
 
 
 @pytest.mark.filterwarnings("error")

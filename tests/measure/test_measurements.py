@@ -64,7 +64,8 @@ def test_columns_follow_their_definitions(make_engine, monkeypatch, seed, tile):
     monkeypatch.setattr("chunkfinder.measure.reducer.TILE", tile)
     data, labels = field(seed)
     result, _ = catalogue(make_engine((5, 8, 9)), data, labels, NO_WCS, **SURVEY_IN_PIXELS)
-    assert list(result.columns) == [column.name for column in STANDARD + SURVEY]
+    older = [column.name for column in STANDARD + SURVEY]
+    assert list(result.columns)[: len(older)] == older
     painted = result.index.paint(Box.of(data.shape))
     assert painted.max() == len(np.unique(labels)) - 1 > 5
     assert (np.diff(result.columns["snr_peak"]) <= 0).all()
@@ -119,18 +120,18 @@ class Watched(ArrayVolume):
         return super().read(box)
 
 
-def test_only_the_neighbourhood_of_sources_is_read_and_only_once(make_engine):
+def test_only_the_neighbourhood_of_sources_is_read_and_not_on_a_rerun(make_engine):
     data, labels = np.zeros((100, 200, 200), np.float32), np.zeros((100, 200, 200), np.int8)
     for number, corner in enumerate([10, 190], 1):
         box = (slice(corner // 3, corner // 3 + 3), *[slice(corner, corner + 3)] * 2)
         data[box], labels[box] = 5, number
     volume, engine = Watched(data), make_engine()
     first, _ = catalogue(engine, data, labels, volume=volume)
-    assert len(volume.reads) == 2
-    assert sum(box.size for box in volume.reads) < 1000
+    assert len(volume.reads) == 4  # each one's spectrum, then its surroundings
+    assert sum(box.size for box in volume.reads) < 4000
 
     again, _ = catalogue(make_engine(scratch=engine.scratch.root), data, labels, volume=volume)
-    assert len(volume.reads) == 2
+    assert len(volume.reads) == 4
     np.testing.assert_equal(again.columns, first.columns)
 
 

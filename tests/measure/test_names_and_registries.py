@@ -7,7 +7,7 @@ from astropy.io.votable.ucd import check_ucd
 from measuring import NO_WCS, cube_of
 
 from chunkfinder.measure import names
-from chunkfinder.measure.columns import COLUMNS, STANDARD, SURVEY, column_ucd
+from chunkfinder.measure.columns import COLUMNS, PHYSICAL, STANDARD, SURVEY, column_ucd
 from chunkfinder.measure.flags import DESCRIPTIONS, Flag, flag_names
 
 
@@ -17,7 +17,7 @@ def test_the_docs_page_is_current():
 
 
 def test_registries_are_complete():
-    assert len(COLUMNS) == len(STANDARD + SURVEY)
+    assert len(COLUMNS) == len(STANDARD + SURVEY + PHYSICAL)
     assert list(DESCRIPTIONS) == list(Flag)
     assert flag_names(130) == ["spectral_edge", "unresolved_shape"]
     for cards in ({}, NO_WCS, {"CTYPE1": "GLON-CAR", "CTYPE2": "GLAT-CAR", "CRVAL2": 0.0}):

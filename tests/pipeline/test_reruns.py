@@ -109,7 +109,10 @@ CHANGES = {
     })),
     "measure": ({"measure.survey_columns": True}, within("measure", {
         "centre": "peak", "sort": "-x", "survey_columns": False, "physical": False,
-        "name_prefix": "A",
+        "name_prefix": "A", "cosmology": {"H0": 70, "Om0": 0.3},
+    })),
+    "known": ({"known.path": "@/positions.txt"}, within("known", {
+        "path": "@/others.txt", "radius": 90, "velocity": 9, "aperture": 0, "width": 30, "snr": 9,
     })),
     "output": ({"output.products": ["cubelets", "regions", "mask"]}, within("output", {
         "products": ["csv"], "compress_mask": True, "region_shape": "circle", "moment_snr": 2,
@@ -147,6 +150,7 @@ def test_a_rerun_with_one_setting_changed_equals_a_fresh_run(tmp_path, group):
     write_scene(tmp_path, "cube", 8)
     data = fits.getdata(tmp_path / "cube.fits")
     write_cube(tmp_path / "other.fits", data[::-1])
+    (tmp_path / "others.txt").write_text("ra dec z\n149.99 -29.99 0.0072")
     velocities = {"CTYPE3": "VELO-LSR", "CUNIT3": "m/s", "CRVAL3": 2e7, "BMAJ": None, "BMIN": None}
     write_cube(tmp_path / "bare.fits", np.stack([data, data[::-1]]), **velocities)
 

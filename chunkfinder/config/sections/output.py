@@ -5,16 +5,18 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal, get_args
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from chunkfinder.config.sections.section import Section, setting
 from chunkfinder.config.sections.selavy import SelavyOutputSettings
 from chunkfinder.config.sections.values import (
     Count,
+    Distance,
     FilePath,
     Integer,
     Length,
     Listed,
+    Positive,
     Real,
     Text,
     as_path,
@@ -39,12 +41,31 @@ SofiaFile = Literal[
     "cubelets", "pv", "karma", "reliability_plot",
 ]  # fmt: skip
 Decimals = Annotated[Integer, Field(ge=0, le=20)]
+Cosmology = str | dict[str, float]  # one of astropy's by name, or arguments for its FlatLambdaCDM
+
+_COSMOLOGIES = ("Planck18", "Planck15", "Planck13", "WMAP9", "WMAP7", "WMAP5", "WMAP3", "WMAP1")
 
 
 def _sort_key(text: str) -> str:
     if text.removeprefix("-") not in get_args(SortKey):
         raise ValueError(f"must be one of {', '.join(get_args(SortKey))}, with - to reverse it")
     return text
+
+
+def _cosmology(value: Any) -> Cosmology:
+    if isinstance(value, str):
+        for name in _COSMOLOGIES:
+            if value.lower() == name.lower():
+                return name
+    elif isinstance(value, Mapping) and set(value) == {"H0", "Om0"}:
+        with suppress(TypeError, ValueError):
+            hubble, matter = float(value["H0"]), float(value["Om0"])
+            if 10 <= hubble <= 1000 and 0 <= matter <= 1:
+                return {"H0": hubble, "Om0": matter}
+    raise ValueError(
+        f"must be one of {', '.join(_COSMOLOGIES)}, or a flat model such as {{H0: 70, Om0: 0.3}}, "
+        "with H0 in km/s/Mpc"
+    )
 
 
 def _file_name(text: str) -> str:
@@ -68,6 +89,28 @@ class MeasureSettings(Section):
         True, "Give those measurements in physical units, not in channels and sums over pixels."
     )
     name_prefix: Text | None = setting(None, "Put this before each name, such as WALLABY.")
+    cosmology: Annotated[Cosmology, BeforeValidator(_cosmology)] = setting(
+        "Planck18",
+        "For HI distances and masses: one of astropy's, such as Planck15 or WMAP9, or a flat "
+        "model, {H0: 70, Om0: 0.3}.",
+    )
+
+
+class KnownSettings(Section):
+    """A list of objects to match with the catalogue, and to measure whether found or not."""
+
+    path: FilePath | None = setting(
+        None, "The list: a table that astropy reads, or text with a name and a position a line."
+    )
+    radius: Positive | None = setting(
+        None, "Match within this many arcseconds, or the source's own extent. The beam, if none."
+    )
+    velocity: Positive = setting(200.0, "Match within this many km/s, or the source's own extent.")
+    aperture: Distance | None = setting(
+        None, "Sum spectra within this radius in arcseconds; 0 is one pixel. The beam, if none."
+    )
+    width: Positive = setting(200.0, "Sum fluxes over this many km/s in the object's rest frame.")
+    snr: Positive = setting(3.0, "A flux of fewer errors than this gets an upper limit.")
 
 
 class DuchampOutputSettings(Section):

@@ -56,6 +56,7 @@ class Layout:
     images: Mapping[str, str]  # by kind: cube, mask, a kind of map, or a slice
     weighting: Weighting
     spectrum: tuple[str, Callable[[Path, Box, Spectrum], None]] | None = None
+    observed: Volume | None = None  # what the cube image shows, if not the measured voxels
 
 
 class Cutout(NamedTuple):
@@ -73,6 +74,8 @@ def write_cubelets(findings: Findings, folder: Path, engine: Engine) -> None:
     kinds = ["cube", "mask", "moment0"]
     kinds += ["moment1", "moment2"] if findings.cube.has_spectral_axis else []
     layout = Layout({kind: f"{{}}_{kind}.fits" for kind in kinds}, weighting(findings))
+    if findings.prepared.continuum:
+        layout = dataclasses.replace(layout, observed=findings.prepared.unchanged)
     cut_out(findings, folder, engine, layout, findings.measured.columns["name"])
 
 
@@ -213,7 +216,8 @@ class _Cutter:
 
                 local = box.shifted(inward)
                 if "cube" in images:
-                    images["cube"].write(local, voxels)
+                    observed = self.layout.observed
+                    images["cube"].write(local, observed.read(box) if observed else voxels)
                     images["mask"].write(local, mask)
                 used = mask.view(np.bool_) & ~np.isnan(voxels)
                 spectrum[0, local.slices[0]] += voxels.sum(axis=(1, 2), where=used, dtype=float)

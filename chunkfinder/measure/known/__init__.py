@@ -1,0 +1,1 @@
+"""Lists of known objects: reading them, matching them to sources, and measuring at them."""

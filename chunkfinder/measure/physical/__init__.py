@@ -1,0 +1,1 @@
+"""The columns that a paper quotes: velocities, masses, sizes, optical depths and errors."""

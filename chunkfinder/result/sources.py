@@ -16,6 +16,8 @@ from chunkfinder.readers.spectral import as_dask, as_spectral_cube
 from chunkfinder.result import html
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from chunkfinder.result.result import Result
 
 
@@ -58,6 +60,21 @@ class Source:
     def cubelet_mask(self, margin: int = 10) -> NDArray[np.bool_]:
         """Return which voxels of the `cubelet` with the same margin belong to the source."""
         return self._own.paint(self._padded(margin)).astype(np.bool_)
+
+    def plot(self) -> Figure:
+        """Return a matplotlib Figure of the source's maps and spectra, as in the `plots` product.
+
+        It shows the input as it is: nothing is subtracted or filtered, and no threshold is drawn.
+        """
+        from chunkfinder.result.plot import source_figure
+
+        result = self._result
+        row = result.catalogue[result.catalogue["id"] == self.id]
+        if len(row) != 1:
+            raise InputError(
+                f"Source {self.id} cannot be plotted without its row of the catalogue."
+            )
+        return source_figure(result._input(), self._own, row, result._settings["input"]["negate"])
 
     @cached_property
     def _own(self) -> Sources:

@@ -118,6 +118,26 @@ def test_a_result_survives_pickling(data, expected, tmp_path, kind):
     assert result.statistics == found.statistics
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_plot_shows_the_sources_own_spectrum(data, tmp_path, sign):
+    config = {"input.region": "[3:30,2:22,*]", "input.negate": sign < 0, **BY_CHANNEL}
+    config["output"] = {"directory": tmp_path / "out", "products": ["catalogue", "mask"]}
+    found = chunkfinder.find(write_cube(tmp_path / "cube.fits", sign * data), config)
+    row = found.catalogue[1]
+    for result in (found, chunkfinder.open_result(tmp_path / "out")):
+        figure = result.sources[1].plot()
+        assert row["name"] in figure.texts[0].get_text()
+        drawn = next(a for a in figure.axes if a.get_ylabel().startswith("Peak")).lines[0]
+        spectrum = sign * data[:, row["y_peak"], row["x_peak"]]
+        np.testing.assert_array_equal(drawn.get_ydata(), spectrum)
+    assert figure._repr_png_().startswith(b"\x89PNG")
+
+
+def test_an_array_with_no_header_is_plotted(data):
+    for given, config in ((data, {}), (data[3], {"reject.min_channels": 1})):
+        assert chunkfinder.find(given, config).sources[0].plot().axes
+
+
 class Text(HTMLParser):
     def __init__(self, html):
         super().__init__()

@@ -14,14 +14,14 @@ import struct
 import typing
 import uuid
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from chunkfinder.engine.checkpoint.flush import flush
+from chunkfinder.engine.checkpoint.flush import flush, flush_open
 from chunkfinder.errors import RunError
 
 _MAGIC, _VERSION = b"CFRC", 1
@@ -103,12 +103,16 @@ def has_size(path: Path, size: int) -> bool:
         return False
 
 
-def file_checksum(path: Path, start: int = 0) -> int:
-    """Return the CRC-32 of a whole file. With `start`, it goes on from that of other files."""
-    with path.open("rb", buffering=0) as file:
-        while piece := file.read(1 << 20):
-            start = zlib.crc32(piece, start)
-    return start
+def checksum_of_files(paths: Iterable[Path], flushing: bool = False) -> int:
+    """Return the CRC-32 of these files, end to end. A task that wrote them flushes them too."""
+    checksum = 0
+    for path in paths:
+        with path.open("rb", buffering=0) as file:
+            while piece := file.read(1 << 20):
+                checksum = zlib.crc32(piece, checksum)
+            if flushing:
+                flush_open(file.fileno())
+    return checksum
 
 
 @contextlib.contextmanager

@@ -22,8 +22,7 @@ from chunkfinder.cube.cube import Cube
 from chunkfinder.cube.header import Cards, header_text
 from chunkfinder.detect.run_index import RunIndex
 from chunkfinder.engine.blocks import Box, Grid, Shape, triple
-from chunkfinder.engine.checkpoint.flush import flush
-from chunkfinder.engine.checkpoint.records import file_checksum
+from chunkfinder.engine.checkpoint.records import checksum_of_files
 from chunkfinder.engine.engine import Engine
 from chunkfinder.engine.plan.budget import Budget, Stage
 from chunkfinder.errors import InputError
@@ -165,13 +164,11 @@ class _Cutter:
         for cutout in _cutouts(rows):
             images = self.create(cutout, lambda *image: ImageFile.of(*image).create())
             self.finish(cutout, self.fill(cutout, images, sky_tiles(cutout.box, self.block)))
-        for path in self._paths(rows):
-            flush(path)
-        return self._checksum_of(rows)
+        return checksum_of_files(self._paths(rows), flushing=True)
 
     def has_batch(self, rows: NDArray[np.void], checksum: int) -> bool:
         try:
-            return self._checksum_of(rows) == checksum
+            return checksum_of_files(self._paths(rows)) == checksum
         except FileNotFoundError:
             return False
 
@@ -240,12 +237,6 @@ class _Cutter:
     def _path(self, pattern: str, number: int) -> Path:
         before, _, after = pattern.rpartition("{}")
         return self.folder / f"{before}{number}{after}"
-
-    def _checksum_of(self, rows: NDArray[np.void]) -> int:
-        checksum = 0
-        for path in self._paths(rows):
-            checksum = file_checksum(path, checksum)
-        return checksum
 
     def _paths(self, rows: NDArray[np.void]) -> Iterator[Path]:
         patterns = [*self.layout.images.values(), *(self.layout.spectrum or ())[:1]]

@@ -21,7 +21,7 @@ from chunkfinder.cube.axes import AxisOrder
 from chunkfinder.cube.header import cards_of
 from chunkfinder.detect.run_index import READ_BYTES, RunIndex
 from chunkfinder.engine.blocks import Box, Grid, Shape
-from chunkfinder.engine.checkpoint.records import file_checksum, has_size, replacing
+from chunkfinder.engine.checkpoint.records import checksum_of_files, has_size, replacing
 from chunkfinder.engine.engine import Engine
 from chunkfinder.engine.plan.budget import Budget, Stage
 from chunkfinder.output.findings import Findings
@@ -43,7 +43,7 @@ def write_tiled_mask(findings: Findings, path: Path, engine: Engine) -> None:
 
     def has_part(tiles: Grid, found: NDArray[np.int64]) -> bool:
         part = _part(path, tiles)
-        return has_size(part, int(found[:-1].sum())) and file_checksum(part) == found[-1]
+        return has_size(part, int(found[:-1].sum())) and checksum_of_files([part]) == found[-1]
 
     task = partial(_compress, findings.measured.index, axes, path)
     found = fill(engine, stage, task, [path], valid=has_part)
@@ -103,7 +103,7 @@ def _compress(index: RunIndex, axes: AxisOrder, path: Path, tiles: Grid) -> NDAr
             if mask.any():
                 stored = np.ascontiguousarray(axes.from_zyx(mask), ">i4")
                 sizes[n] = file.write(zlib.compress(stored.data, 1, _GZIP))
-    sizes[-1] = file_checksum(_part(path, tiles))
+    sizes[-1] = checksum_of_files([_part(path, tiles)])
     return sizes
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -22,6 +22,7 @@ from chunkfinder.cube.beam import Beam
 from chunkfinder.cube.cube import Cube
 from chunkfinder.cube.header import header_text
 from chunkfinder.engine.blocks import Box, Grid, triple
+from chunkfinder.engine.checkpoint.records import checksum_of_files
 from chunkfinder.engine.engine import Engine
 from chunkfinder.errors import InputError, warn
 from chunkfinder.output.apertures import sky_box
@@ -45,7 +46,7 @@ from chunkfinder.output.selavy.sources import (
 )
 from chunkfinder.output.views.axes import summed_unit
 from chunkfinder.readers.open import open_cube, unpacked
-from chunkfinder.store.fits_writer import ImageFile, create_image
+from chunkfinder.store.fits_writer import ImageFile
 
 
 def extract(
@@ -140,17 +141,16 @@ class _Writer:
             else:
                 noise = self.reader.noise(source.centre, self.noise_reach, 0, self.cube.shape[0])
                 self._save_spectrum(source, noise, self.cube.unit)
-        return self._bytes_of(rows)
+        return checksum_of_files(self._paths(rows), flushing=True)
 
-    def has_batch(self, rows: Rows, size: int) -> bool:
+    def has_batch(self, rows: Rows, checksum: int) -> bool:
         try:
-            return self._bytes_of(rows) == size
+            return checksum_of_files(self._paths(rows)) == checksum
         except FileNotFoundError:
             return False
 
-    def _bytes_of(self, rows: Rows) -> int:
-        paths = (self._path(stem, n) for n in rows["id"].tolist() for stem in self.kind.stems)
-        return sum(path.stat().st_size for path in paths)
+    def _paths(self, rows: Rows) -> Iterator[Path]:
+        return (self._path(stem, n) for n in rows["id"].tolist() for stem in self.kind.stems)
 
     def _path(self, stem: str, number: int) -> Path:
         return self.folder / f"{stem}_{self.id_start}{number}.fits"
@@ -160,7 +160,9 @@ class _Writer:
         header["OBJID"] = header_text(f"{self.id_start}{source.id}")
         for line in self.history:
             header.add_history(line)
-        return create_image(self._path(self.kind.stems[which], source.id), header, np.float32)
+        return ImageFile.of(
+            self._path(self.kind.stems[which], source.id), header, np.float32
+        ).create()
 
     def _spectrum(self, source: Source, kind: SpectraSettings) -> tuple[Reals, str]:
         cube, reach = self.cube, (kind.box_width - 1) // 2

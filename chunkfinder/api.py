@@ -82,7 +82,7 @@ def find(
         findings.measured.sources,
         opened.origin,
         opened.shape,
-        opened.image_header(axes="cube"),
+        opened.image_header(axes="cube", standard=True),
         opened.image_header(),
     )
     catalogue, given = _table(findings.measured), settings.model_dump(mode="json")

@@ -6,6 +6,7 @@ import math
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from chunkfinder.config.idle import warn_of_idle_settings
 from chunkfinder.config.settings import Settings
 from chunkfinder.cube.cube import Cube
 from chunkfinder.cube.padding import warn_of_zero_padding
@@ -90,6 +91,7 @@ def run(
         cube = cube or open_cube(settings.input.path, settings.input)
         planned, directory = plan(cube, settings, client), settings.output.directory
         check_outputs(settings, cube)
+        warn_of_idle_settings(settings)
         check_disk(planned, settings.scratch, directory)
         subject = str(cube.path or cube.voxels.key)
         with open_engine(

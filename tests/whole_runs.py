@@ -55,7 +55,9 @@ def run(folder, flat, name, block=None, products=PRODUCTS):
     found = {}
     for path in sorted(directory.rglob("*")):
         place = path.relative_to(directory)
-        if path.is_file() and not place.parts[0].startswith((".", "chunkfinder-scratch")):
+        if path.is_file() and not place.parts[0].startswith(
+            (".", "chunkfinder-scratch", "replaced")
+        ):
             found |= {f"{place} {part}": value for part, value in contents(path)}
     return found
 

@@ -1,19 +1,21 @@
-"""The beam: from a per-channel table, header keywords, AIPS history or the settings."""
+"""The beam: from a table, header keywords for all channels or for each, history or settings."""
 
 from __future__ import annotations
 
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from chunkfinder.config.settings import InputSettings
+from chunkfinder.cube.beam_cards import CHANNEL_KEYWORD
 from chunkfinder.cube.coordinates import Coordinates, Floats
 from chunkfinder.cube.header import Cards, number_or_none, text_of
+from chunkfinder.cube.sky_grid import SkyGrid
 from chunkfinder.cube.units import conversion
 from chunkfinder.errors import warn
 
@@ -22,8 +24,14 @@ FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 _GAUSSIAN_AREA = math.pi / (4 * math.log(2))
 # CASA marks a channel without a beam by one of a microarcsecond or less.
 _SMALLEST, _LARGEST = 1.5e-6 / 3600, 180.0
-_SUSPECT_AREA = 1e4
+_USUAL_AREAS = 0.1, 1e4  # pixels
 _KEYWORDS = ("BMAJ", "BMIN", "BPA")
+# The standard's, Obit's and GIPSY's, each with the degrees in the unit of its sizes.
+_SPELLINGS = (
+    (_KEYWORDS, 1.0),
+    (("CLEANBMJ", "CLEANBMN", "CLEANBPA"), 1.0),
+    (("BMMAJ", "BMMIN", "BMPA"), 1 / 3600),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +42,9 @@ class Beam:
     NaN for a beam given in pixels where there is no celestial WCS.
     """
 
-    areas: Floats  # pixels
+    areas: Floats  # nominal pixels
     ellipses: Floats
+    grid: SkyGrid = field(default_factory=SkyGrid)  # where pixels are larger, it covers fewer
 
     def typical(self, channels: slice = slice(None)) -> int:
         """The channel whose beam has the median area."""
@@ -95,11 +104,40 @@ def ellipses_of_plane(rows: Floats | None, plane: int, channels: int) -> Floats 
     return np.broadcast_to(rows[np.argsort(rows[:, 3], kind="stable"), :3], (channels, 3))
 
 
+def ellipses_of_cards(cards: Cards, channels: int) -> Floats | None:
+    """From BMAJn, BMINn and BPAn, an ellipse for each channel of the full cube."""
+    found = [(m[1], int(m[2]), key) for key in cards if (m := CHANNEL_KEYWORD.fullmatch(key))]
+    numbers = [number for name, number, _ in found if name == "BMAJ"]
+    if not numbers:
+        return None
+    first = min(*numbers, 1)
+    if (count := max(numbers) - first + 1) != channels:
+        warn(f"The cards BMAJn are not used: they give {count} beams for {channels} channels.")
+        return None
+    ellipses = np.zeros((channels, 3))
+    for name, number, keyword in found:
+        if 0 <= number - first < channels:
+            ellipses[number - first, _KEYWORDS.index(name)] = number_or_none(cards, keyword) or 0
+    valid = _are_valid(ellipses)
+    if not valid.any():
+        return None
+    if len(missing := np.flatnonzero(~valid)):  # imagers write zeros for a channel without data
+        warn(f"BMAJn gives no beam for channels {_ranges(missing)}; their neighbours' are used.")
+        ellipses[missing] = _between(ellipses, valid, missing)
+    return ellipses
+
+
+def _between(ellipses: Floats, known: NDArray[np.bool_], channels: NDArray[np.int64]) -> Floats:
+    """The ellipses of some channels, interpolated from those that are known."""
+    return np.array([np.interp(channels, np.flatnonzero(known), c[known]) for c in ellipses.T]).T
+
+
 def read_beam(
     cards: Cards,
     table: Floats | None,
     flagged: NDArray[np.bool_],
     coordinates: Coordinates,
+    grid: SkyGrid,
     settings: InputSettings,
     per_beam: bool,
 ) -> Beam | None:
@@ -108,11 +146,13 @@ def read_beam(
     pixel = coordinates.pixel_size if coordinates.has_sky else math.nan
     area = _GAUSSIAN_AREA * settings.beam_fwhm**2 if settings.beam_fwhm else settings.beam_area
     if ellipses is not None and coordinates.has_sky:
-        beam = Beam(_GAUSSIAN_AREA * ellipses[:, 0] * ellipses[:, 1] / pixel**2, ellipses)
+        beam = Beam(_GAUSSIAN_AREA * ellipses[:, 0] * ellipses[:, 1] / pixel**2, ellipses, grid)
         if area:
             warn("input.beam_fwhm and input.beam_area are not used, as the header has a beam.")
-        if beam.area > _SUSPECT_AREA:
-            warn(f"The beam covers {beam.area:.0f} pixels. Check that BMAJ and BMIN are degrees.")
+        if not _USUAL_AREAS[0] <= beam.area <= _USUAL_AREAS[1]:
+            warn(f"The beam covers {beam.area:.3g} pixels. Check that BMAJ and BMIN are degrees.")
+        if table is None and cards.get("CASAMBM") is True:
+            warn("CASAMBM promises a beam for each channel, but only the header's one is there.")
         return beam
     if area:
         fwhm = math.sqrt(area / _GAUSSIAN_AREA) * pixel
@@ -130,16 +170,18 @@ def _from_header(
     if table is not None:
         valid = _are_valid(table)
         if valid.any() and (valid | flagged).all():
-            # No source has a voxel in a flagged channel, so any finite beam serves there.
-            return np.where(valid[:, None], table, np.median(table[valid], axis=0)), ""
+            # A flagged channel's own beam is often as bad as its voxels.
+            known = valid if flagged.all() else ~flagged
+            return _between(table, known, np.arange(len(table))), ""
         return None, (
             "The beam table has no valid beam in some channels (leave them out with "
             f"input.flagged_channels: {_ranges(np.flatnonzero(~valid) + first_channel)})"
         )
     history = re.findall(r"(BMAJ|BMIN|BPA) *= *([-+.\dEDed]+)", text_of(cards, "HISTORY"))
-    sources: tuple[Cards, Cards] = (cards, dict(history))
-    for source in sources:
-        ellipse = np.array([[number_or_none(source, keyword) or 0.0 for keyword in _KEYWORDS]])
+    sources: list[tuple[Cards, tuple[str, ...], float]] = [(cards, *way) for way in _SPELLINGS]
+    for source, keywords, unit in (*sources, (dict(history), _KEYWORDS, 1.0)):
+        ellipse = np.array([[number_or_none(source, keyword) or 0.0 for keyword in keywords]])
+        ellipse[:, :2] *= unit
         if _are_valid(ellipse)[0]:
             return np.repeat(ellipse, flagged.size, axis=0), ""
     if "BMAJ" in cards or "BMIN" in cards:

@@ -7,6 +7,7 @@ import math
 import re
 import threading
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -15,7 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from chunkfinder.config.settings import InputSettings
-from chunkfinder.cube import wcs_cards
+from chunkfinder.cube import spectral_axis, wcs_cards
 from chunkfinder.cube.axes import AxisOrder, are_sky_types, axis_type
 from chunkfinder.cube.header import Cards, as_header, number, number_or_none, text_of
 from chunkfinder.cube.units import conversion, parse_unit, unit_text
@@ -31,6 +32,7 @@ _FRAMES = {"GLON": "galactic", "ELON": "ecliptic", "SLON": "supergalactic"}
 # wcslib keeps state in its parser and in each WCS.
 _WCSLIB = threading.RLock()
 
+_LIGHT = 299_792_458.0  # m/s
 _LOWEST_LINE = 1e6  # Hz; below any line that is observed
 
 
@@ -49,6 +51,7 @@ class Coordinates:
     spectral_unit: str = ""
     spectral_scale: float = 1.0  # from SI to spectral_unit
     rest_frequency: float | None = None  # Hz
+    middle: tuple[float, float] = (0.0, 0.0)  # the x and y of the full cube's centre
 
     def __getstate__(self) -> dict[str, Any]:
         # A pickled WCS loses digits, so each process builds its own from the cards.
@@ -101,8 +104,18 @@ class Coordinates:
         return x, y, float(self._spectral.wcs.cdelt[0]) * self.spectral_scale
 
     @property
+    def line_unit(self) -> str:
+        """The unit that a line is integrated in: spectral_unit, or velocity for a redshift."""
+        return "m/s" if self.spectral_type in ("ZOPT", "BETA") else self.spectral_unit
+
+    @property
+    def line_scale(self) -> float:
+        """The factor from a width in spectral_unit to one in line_unit."""
+        return 1.0 if self.line_unit == self.spectral_unit else _LIGHT / self.spectral_scale
+
+    @property
     def pixel_size(self) -> float:
-        """The side in degrees of a square of a pixel's area; 1 without a celestial WCS."""
+        """The side in degrees of a square of a pixel's nominal area; 1 without a celestial WCS."""
         a, b, c, d = (
             number(self.sky_cards, f"PC{i}_{j}", float(i == j)) for i in (1, 2) for j in (1, 2)
         )
@@ -128,6 +141,14 @@ class Coordinates:
 
     def sky(self, x: ArrayLike, y: ArrayLike) -> tuple[Floats, Floats]:
         """Longitude (0 to 360) and latitude in degrees. NaN off the sky, or without a WCS."""
+        if (turn := self._turn) is not None:  # a cylinder goes on where wcslib stops
+            origin = self.origin[2], self.origin[1]
+            x, y = self._nearest_copy(
+                x,
+                y,
+                [number(self.sky_cards, f"CRPIX{i + 1}") - 1 - origin[i] for i in (0, 1)],
+                turn,
+            )
         longitude, latitude = self._transform("all_pix2world", x, y)
         return longitude % 360, latitude
 
@@ -135,7 +156,27 @@ class Coordinates:
         """The x and y of sky positions in degrees. NaN where the projection has no place."""
         if "A_ORDER" in self.sky_cards:
             return self._transform("all_world2pix", longitude, latitude, quiet=True)
-        return self._transform("wcs_world2pix", longitude, latitude)
+        x, y = self._transform("wcs_world2pix", longitude, latitude)
+        if (turn := self._turn) is None:
+            return x, y
+        return self._nearest_copy(x, y, self.middle, turn)
+
+    @cached_property
+    def _turn(self) -> tuple[Floats, Floats] | None:
+        """For a cylinder: the turns in a pixel along x and y, and the pixels in a turn."""
+        if (period := wcs_cards.period(self.sky_cards)) is None:
+            return None
+        matrix = np.array(wcs_cards.sky_matrix(self.sky_cards)) / period
+        return matrix[0], np.linalg.inv(matrix)[:, 0]
+
+    @staticmethod
+    def _nearest_copy(
+        x: ArrayLike, y: ArrayLike, near: Sequence[float], turn: tuple[Floats, Floats]
+    ) -> tuple[Floats, Floats]:
+        """The same places on a cylinder, within half a turn of a pixel."""
+        (along_x, along_y), pixels = turn
+        turns = np.round(along_x * np.subtract(x, near[0]) + along_y * np.subtract(y, near[1]))
+        return np.subtract(x, turns * pixels[0]), np.subtract(y, turns * pixels[1])
 
     def _transform(
         self, method: str, first: ArrayLike, second: ArrayLike, **options: bool
@@ -177,15 +218,17 @@ def read_coordinates(
     cards: Cards, axes: AxisOrder, origin: Shape, settings: InputSettings
 ) -> Coordinates:
     """A WCS that cannot be used is left out with a warning, as the search itself needs none."""
-    rest = settings.rest_frequency or wcs_cards.rest_frequency(cards)
+    rest = settings.rest_frequency or spectral_axis.rest_frequency(cards)
     if rest and rest < _LOWEST_LINE:
         warn(f"The rest frequency is only {rest:g} Hz. Give input.rest_frequency with its unit.")
-    coordinates = Coordinates(origin, rest_frequency=rest)
+    middle = (axes.shape[2] - 1) / 2 - origin[2], (axes.shape[1] - 1) / 2 - origin[1]
+    coordinates = Coordinates(origin, rest_frequency=rest, middle=middle)
     x, y, z = axes.x, axes.y, axes.z
     # wcslib and astropy raise many kinds of exception, MemoryError among them, for bad keywords.
     if x is not None and y is not None and are_sky_types(axis_type(cards, x), axis_type(cards, y)):
         try:
-            trial = replace(coordinates, sky_cards=wcs_cards.sky_cards(cards, x, y))
+            sky = wcs_cards.sky_cards(cards, x, y, settings.plate_carree)
+            trial = replace(coordinates, sky_cards=sky)
             trial.sky(0, 0)
             coordinates = trial
         except Exception as error:
@@ -194,14 +237,25 @@ def read_coordinates(
         warn("There is no header with celestial axes (CTYPEn). Positions are in pixels.")
     if z is not None:
         try:
-            spectral = wcs_cards.spectral_cards(cards, z, settings.velocity_convention)
+            spectral = spectral_axis.spectral_cards(cards, z, settings.velocity_convention)
             trial = replace(coordinates, spectral_cards=spectral)
             trial.spectral(0)
             coordinates = trial
+            if not spectral and axes.shape[0] > 1:
+                _warn_of_unknown_axis(cards, z, coordinates.has_sky)
         except Exception as error:
             warn(f"The spectral WCS is unusable ({_reason(error)}). It is counted in channels.")
         _warn_of_coupling(cards, axes)
     return _converted(coordinates, settings)
+
+
+def _warn_of_unknown_axis(cards: Cards, z: int, has_sky: bool) -> None:
+    kind = axis_type(cards, z)
+    if (kind or has_sky) and not kind.startswith("CHAN"):
+        warn(
+            f"CTYPE{z + 1} is {kind!r}, which is no known spectral type. Positions, widths and "
+            "integrated fluxes are counted in channels along that axis."
+        )
 
 
 def _warn_of_coupling(cards: Cards, axes: AxisOrder) -> None:
@@ -209,7 +263,7 @@ def _warn_of_coupling(cards: Cards, axes: AxisOrder) -> None:
     pairs = ((z, x), (z, y), (x, z), (y, z))
     terms = [f"{name}{i}_{j}" for name in ("PC", "CD") for i, j in pairs]
     if coupled := [keyword for keyword in terms if number_or_none(cards, keyword)]:
-        warn(f"{coupled[0]} couples the sky and spectral axes. Coordinates leave that term out.")
+        warn(f"{coupled[0]} couples the sky and spectral axes. The catalogue leaves that term out.")
 
 
 def _suited_to_unit(coordinates: Coordinates, settings: InputSettings) -> Coordinates:
@@ -234,10 +288,10 @@ def _converted(coordinates: Coordinates, settings: InputSettings) -> Coordinates
         return _suited_to_unit(coordinates, settings)
     native = coordinates.spectral_type
     wanted = (settings.spectral_type or native).upper().replace("FELO", "VOPT")[:4]
-    if wanted not in wcs_cards.SPECTRAL_UNITS:
-        known = ", ".join(wcs_cards.SPECTRAL_UNITS)
+    if wanted not in spectral_axis.SPECTRAL_UNITS:
+        known = ", ".join(spectral_axis.SPECTRAL_UNITS)
         raise InputError(f"input.spectral_type is {settings.spectral_type}; choose one of {known}")
-    unit, scale = wcs_cards.SPECTRAL_UNITS[wanted], 1.0
+    unit, scale = spectral_axis.SPECTRAL_UNITS[wanted], 1.0
     if settings.spectral_unit:
         subject = f"input.spectral_unit (the axis is {wanted}; input.spectral_type converts it)"
         scale = conversion(unit, settings.spectral_unit, subject)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
@@ -13,12 +13,13 @@ import numpy as np
 from astropy.io import fits
 from numpy.typing import NDArray
 
-from chunkfinder.cube import wcs_cards
 from chunkfinder.cube.axes import AxisOrder, is_off_sky, region_box
 from chunkfinder.cube.beam import Beam
 from chunkfinder.cube.coordinates import Coordinates, Floats
 from chunkfinder.cube.header import Cards, as_header, format_cards, text_of
+from chunkfinder.cube.image_cards import image_cards
 from chunkfinder.cube.scaling import Calibrated, Scaling
+from chunkfinder.cube.sky_grid import SkyGrid
 from chunkfinder.cube.units import conversion
 from chunkfinder.engine.blocks import Box, Shape, triple
 from chunkfinder.engine.checkpoint.keys import key_of
@@ -45,6 +46,10 @@ class Cube:
     unit: str  # after input.flux_unit; empty if unknown
     flux_scale: float = 1.0
     zeros_are_blank: bool = False
+    # The file that it was first read from, and a digest of its contents. Either may be unknown.
+    provenance: tuple[str, str] = ("", "")
+    grid: SkyGrid = field(default_factory=SkyGrid)
+    nominal_pixels: bool = False  # as in Duchamp and SoFiA, a sum takes no pixel's solid angle
 
     @cached_property
     def key(self) -> str:
@@ -52,7 +57,8 @@ class Cube:
         beam = self.beam and (self.beam.areas, self.beam.ellipses)
         header, unit = self.image_header().tostring(), self.coordinates.spectral_unit
         voxels = self.calibrated(self.voxels)
-        return key_of(Cube, voxels, self.name, self.origin, header, unit, beam, self.flagged)
+        pixels = self.origin, self.grid, self.nominal_pixels, self.coordinates.spectral_type
+        return key_of(Cube, voxels, self.name, pixels, header, unit, beam, self.flagged)
 
     @property
     def shape(self) -> Shape:
@@ -104,12 +110,16 @@ class Cube:
         return box.shifted(triple(-start for start in self.origin))
 
     def image_header(
-        self, box: Box | None = None, axes: Literal["input", "cube", "sky"] = "input"
+        self,
+        box: Box | None = None,
+        axes: Literal["input", "cube", "sky"] = "input",
+        standard: bool = False,
     ) -> fits.Header:
         """A header for an image of a box of the region, or of all of it.
 
         Its axes are the input's own (so the two overlay), or x, y, z ("cube"), or x, y ("sky").
-        Where the beam varies, it has the typical one of the box's channels.
+        Where the beam varies, it has the typical one of the box's channels. With `standard`, a
+        spectral axis such as VELOCITY gets the FITS type that it was read as.
         """
         return as_header(self.image_cards(box, axes))
 
@@ -125,7 +135,12 @@ class Cube:
             sources = list(self.axes.zyx[::-1][: len(spans)])
         cards: Cards = {"SIMPLE": True, "BITPIX": -32, "NAXIS": len(spans)}
         cards |= {f"NAXIS{i}": int(span.stop - span.start) for i, span in enumerate(spans, 1)}
-        cards |= self._wcs_cards(sources, [int(span.start) for span in spans])
+        starts = [int(span.start) for span in spans]
+        while axes == "input" and f"CTYPE{len(sources) + 1}" in self.cards:
+            # An image may describe axes of one pixel that it does not count in NAXIS.
+            sources, starts = [*sources, len(sources)], [*starts, 0]
+            cards["WCSAXES"] = len(sources)
+        cards |= image_cards(self.cards, self.axes, self.coordinates, sources, starts, standard)
         if axes != "input":  # a repeated CTYPE on x or y must not be taken for z
             cards |= {key: "" for key in ("CTYPE1", "CTYPE2") if is_off_sky(text_of(cards, key))}
         if unit := self.unit or text_of(self.cards, "BUNIT"):
@@ -136,24 +151,6 @@ class Cube:
         if _is_date(date := text_of(self.cards, "DATE-OBS")):
             cards["DATE-OBS"] = date
         return cards
-
-    def _wcs_cards(self, sources: list[int | None], starts: list[int]) -> Cards:
-        """The WCS of an image whose axes are these of the input, from these pixels on."""
-        world = self.coordinates
-        cards: Cards = {}
-        for index, axis in enumerate(sources):
-            if world.has_sky and axis == self.axes.x:
-                part, places = world.sky_cards, [index, sources.index(self.axes.y)]
-            elif world.has_sky and axis == self.axes.y:
-                continue
-            elif world.has_spectral and axis == self.axes.z:
-                part, places = world.spectral_cards, [index]
-            else:
-                part, places = wcs_cards.plain_cards(self.cards, axis), [index]
-            numbers = {old: place + 1 for old, place in enumerate(places, 1)}
-            shifts = {old: starts[place] for old, place in enumerate(places, 1)}
-            cards |= wcs_cards.renumbered(part, numbers, shifts)
-        return cards | ({"RESTFRQ": world.rest_frequency} if world.rest_frequency else {})
 
     def describe(self) -> dict[str, Any]:
         """What a store keeps beside `voxels`, as JSON, so that it can be opened as this cube."""

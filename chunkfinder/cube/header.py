@@ -1,7 +1,7 @@
 """FITS header cards, read tolerantly into a plain dict and written back in standard form.
 
 astropy's parser is strict about single cards and slow on long histories, so headers pass through
-here first. Commentary is dropped, except the line in which AIPS records the beam.
+here first. Commentary is dropped, except for a beam that the history records.
 """
 
 from __future__ import annotations
@@ -9,11 +9,19 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
+from collections import deque
 from collections.abc import Mapping
 
 import numpy as np
 from astropy.io import fits
 
+from chunkfinder.cube.beam_cards import (
+    BEAM_HISTORY,
+    CHANNEL_KEYWORD,
+    SIZE_KEYWORD,
+    history_card,
+    size_in_degrees,
+)
 from chunkfinder.errors import InputError
 
 Value = bool | int | float | str
@@ -23,6 +31,7 @@ Cards = dict[str, Value]
 CARD_BYTES, RECORD_BYTES = 80, 2880
 MOST_HEADER_BYTES = 64 << 20
 MOST_KEYWORDS = 20_000
+_MOST_BEAM_NOTES = 1000  # the last of the history's cards on beams
 
 _PRINTABLE = bytes(byte if 32 <= byte < 127 else 32 for byte in range(256))
 _KEYWORD = re.compile(r"([A-Za-z0-9_-]{1,8}) *=(.*)")
@@ -38,18 +47,26 @@ def parse_cards(raw: bytes) -> Cards:
     """
     text = raw.translate(_PRINTABLE).decode("ascii")
     cards: Cards = {}
+    history: deque[str] = deque(maxlen=_MOST_BEAM_NOTES)
+    beams_of_channels = 0
     for start in range(0, len(text), CARD_BYTES):
         card = text[start : start + CARD_BYTES]
         if card.startswith(("HISTORY", "COMMENT")):
-            if card[0] == "H" and "BMAJ" in card and "BMIN" in card:
-                cards["HISTORY"] = card[7:].strip()
+            if card[0] == "H" and BEAM_HISTORY.search(card):
+                history.append(card[7:].strip())
         elif found := _KEYWORD.match(card):
-            value = _parse_value(found[2].strip())
-            if value is not None:
-                cards.setdefault(_modern(found[1].upper()), value)
-            if len(cards) > MOST_KEYWORDS:
+            keyword, field = _modern(found[1].upper()), found[2].strip()
+            value = (SIZE_KEYWORD.fullmatch(keyword) and size_in_degrees(field)) or _parse_value(
+                field
+            )
+            if value is not None and keyword not in cards:
+                cards[keyword] = value
+                beams_of_channels += bool(CHANNEL_KEYWORD.fullmatch(keyword))
+            if len(cards) - beams_of_channels > MOST_KEYWORDS:
                 raise InputError(f"the header has more than {MOST_KEYWORDS} keywords; remove some")
     cards.pop("END", None)
+    if beam := history_card(list(history)):
+        cards["HISTORY"] = beam
     return cards
 
 
@@ -95,7 +112,9 @@ def cards_of(header: object) -> Cards:
 
 def _line_of(card: fits.Card) -> str:
     try:
-        return format_card(card.keyword, card.value)
+        line = format_card(card.keyword, card.value)
+        # A remark on a beam may name its unit.
+        return f"{line.rstrip()} / {card.comment}" if SIZE_KEYWORD.fullmatch(card.keyword) else line
     except fits.VerifyError:
         return format_card(card.keyword, "unreadable")
 

@@ -17,7 +17,11 @@ _WORDS = {
     **{word: word for word in ("m", "km", "cm", "nm", "um", "s", "sr", "beam", "rad", "adu")},
     **{word: word for word in ("arcsec", "arcmin", "pixel", "count", "micron")},
     **dict.fromkeys(("deg", "degree", "degrees"), "deg"),
-    **dict.fromkeys(("angstrom", "angstroms"), "Angstrom"),
+    # No header means amperes by A.
+    **dict.fromkeys(("angstrom", "angstroms", "ang", "aa", "a"), "Angstrom"),
+    **dict.fromkeys(("erg", "ergs"), "erg"),
+    **dict.fromkeys(("spaxel", "spaxels", "px"), "pixel"),
+    **dict.fromkeys(("ster", "sterad", "steradian"), "sr"),
     **dict.fromkeys(("kelvin", "kelvins"), "K"),
     **dict.fromkeys(("jansky", "janskys"), "Jy"),
     **dict.fromkeys(("meter", "meters", "metre", "metres"), "m"),
@@ -39,6 +43,10 @@ _WHOLE = {
     "mjy/sr": "MJy/sr",
     "mjy": "mJy",
     "mjy/beam": "mJy/beam",
+    "mjy/pixel": "mJy/pixel",
+    "mjy/arcsec2": "mJy/arcsec2",
+    "flam": "erg/(s cm2 Angstrom)",
+    "flam16": "1e-16 erg/(s cm2 Angstrom)",
 }
 # A temperature scale named after the unit: K(Tmb), K (Ta*), K [T_A*].
 _TEMPERATURE_SCALE = re.compile(r"(?<=K)\s*[(\[]\s*T[^)\]]*[)\]]", re.IGNORECASE)

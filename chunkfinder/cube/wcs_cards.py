@@ -1,7 +1,7 @@
-"""Standard WCS keywords for the sky and the spectral axis, from whatever a header has.
+"""Standard WCS keywords for the sky, from whatever a header has, and their renumbering.
 
-The two are kept apart, each numbered from 1, so that a fault in one does not spoil the other and
-nothing else in the header (dates, above all) can reach wcslib.
+The sky and the spectral axis are kept apart, each numbered from 1, so that a fault in one does not
+spoil the other and nothing else in the header (dates, above all) can reach wcslib.
 """
 
 from __future__ import annotations
@@ -10,37 +10,19 @@ import math
 import re
 from collections.abc import Mapping
 
+import numpy as np
+
 from chunkfinder.cube.axes import axis_type
 from chunkfinder.cube.header import Cards, number, number_or_none, text_of
 from chunkfinder.cube.units import conversion
 from chunkfinder.errors import InputError, warn
 
-SPECTRAL_UNITS = {
-    "FREQ": "Hz",
-    "ENER": "J",
-    "WAVN": "m-1",
-    "WAVE": "m",
-    "AWAV": "m",
-    "VRAD": "m/s",
-    "VOPT": "m/s",
-    "VELO": "m/s",
-    "ZOPT": "",
-    "BETA": "",
-}
-_CONVENTIONS = {"radio": "VRAD", "optical": "VOPT", "relativistic": "VELO"}
-_SYNONYMS = {"FREQUENCY": "FREQ", "WAVELENGTH": "WAVE", "WAVELEN": "WAVE", "LAMBDA": "WAVE"}
-_LOOSE_VELOCITIES = ("VELOCITY", "VEL", "VLSR", "VHEL")
-# AIPS numbers the frames in VELREF in this order, from 1.
-_FRAMES = ("LSRK", "BARYCENT", "TOPOCENT", "LSRD", "GEOCENTR", "SOURCE", "GALACTOC")
-_SUFFIX_FRAMES = {"LSR": "LSRK", "LSRK": "LSRK", "LSRD": "LSRD", "OBS": "TOPOCENT"}
-_SUFFIX_FRAMES |= {"HEL": "BARYCENT", "BAR": "BARYCENT", "TOP": "TOPOCENT"}
-_ALL_FRAMES = (*_FRAMES, "HELIOCEN", "LOCALGRP", "CMBDIPOL")
 _SKY_SYSTEMS = ("ICRS", "FK5", "FK4", "FK4-NO-E", "GAPPT")
 _SIP = re.compile(r"(A|B|AP|BP)_(ORDER|\d_\d)")
 _PER_AXIS = re.compile(r"(CTYPE|CUNIT|CRVAL|CRPIX|CDELT|PV|PC)(\d)(?:_(\d+))?")
 
 
-def sky_cards(cards: Cards, x: int, y: int) -> Cards:
+def sky_cards(cards: Cards, x: int, y: int, plate_carree: str | None = None) -> Cards:
     """The celestial WCS with longitude as axis 1, in degrees, as CDELT and PC."""
     axes = (x + 1, y + 1)
     sky: Cards = {}
@@ -73,7 +55,79 @@ def sky_cards(cards: Cards, x: int, y: int) -> Cards:
         sky |= {key: int(min(v, 9)) if "ORDER" in key else v for key, v in terms.items()}
     if text_of(sky, "CTYPE1").startswith(("RA", "ELON", "HLON")):
         sky |= _reference_system(cards)
-    return sky
+    _warn_of_unused_distortion(cards, sky)
+    return _centred(_as_meant(sky, axis_type(cards, x), plate_carree), cards, axes)
+
+
+def _warn_of_unused_distortion(cards: Cards, sky: Cards) -> None:
+    if "A_ORDER" in cards and "A_ORDER" not in sky:
+        warn("SIP coefficients are left out, as CTYPEn lacks -SIP. Add that if they do apply.")
+    if tables := [key for key in cards if re.fullmatch(r"(CPDIS|CQDIS|D2IMDIS)\d", key)]:
+        warn(f"The distortion in {tables[0]} is left out of positions and of the images written.")
+
+
+def _as_meant(sky: Cards, written: str, plate_carree: str | None) -> Cards:
+    """Decide between a projection and a linear grid, which is what wcslib makes of RA--CAR."""
+    standard = text_of(sky, "CTYPE1")
+    is_short = written != standard and "-" in standard
+    if not standard.endswith("-CAR"):
+        if is_short:
+            warn(
+                f"The axis type {written} is read as {standard}. That moves positions from where "
+                "programs such as astropy put them, which take it for a linear axis."
+            )
+        if plate_carree is not None:
+            warn(f"input.plate_carree has no effect, as the projection is that of {written}.")
+        return sky
+    latitude = number(sky, "CRVAL2")
+    if is_short and latitude and plate_carree is None:
+        warn(
+            f"The axis type {written} is not standard. It is read as a grid that is linear in "
+            "longitude and latitude, as astropy reads it. If it is the CAR projection about "
+            f"latitude {latitude:g}, set input.plate_carree to projected."
+        )
+    elif plate_carree is None and not latitude and number(sky, "LATPOLE", 90.0) <= 0:
+        warn(
+            "LATPOLE turns this CAR grid upside down, so that both coordinates run against their "
+            "CDELTn. If that is not meant, set input.plate_carree to linear."
+        )
+    if (plate_carree or ("linear" if is_short else "projected")) == "projected":
+        return sky
+    # CAR is linear when its reference point is on the equator.
+    plain = {key: value for key, value in sky.items() if not key.startswith(("PV", "LONP", "LATP"))}
+    return _moved(plain, 0.0, -latitude)
+
+
+def _centred(sky: Cards, cards: Cards, axes: tuple[int, int]) -> Cards:
+    """Bring the reference point of a cylinder within 180 degrees of all pixels, as wcslib needs."""
+    turned = sky["CRVAL2"] or sky.get("LONPOLE") or number(sky, "LATPOLE", 90.0) <= 0
+    if period(sky) != 360 or turned or any(key.startswith("PV1") for key in sky):
+        return sky
+    ends = [np.array([0.5, number(cards, f"NAXIS{old}", 1.0) + 0.5]) for old in axes]
+    x, y = (edge - number(sky, f"CRPIX{new}") for new, edge in enumerate(ends, 1))
+    (a, b), _ = sky_matrix(sky)
+    longitudes = a * x + b * y[:, None]
+    return sky if np.abs(longitudes).max() <= 180 else _moved(sky, float(longitudes.mean()), 0.0)
+
+
+def _moved(sky: Cards, longitude: float, latitude: float) -> Cards:
+    """A linear grid with its reference point moved by so many degrees."""
+    x, y = np.linalg.solve(sky_matrix(sky), [longitude, latitude]).tolist()
+    moves = {"CRPIX1": x, "CRPIX2": y, "CRVAL1": longitude, "CRVAL2": latitude}
+    return sky | {key: number(sky, key) + move for key, move in moves.items()}
+
+
+def sky_matrix(sky: Cards) -> list[list[float]]:
+    """Degrees in the plane of projection for each pixel, from what `sky_cards` returned."""
+    return _sky_matrix(sky, (1, 2))
+
+
+def period(sky: Cards) -> float | None:
+    """The degrees along the plane of projection after which a cylinder repeats; else None."""
+    projection = text_of(sky, "CTYPE1")[5:]
+    if projection == "CYP":
+        return 360 * number(sky, "PV2_2", 1.0)
+    return 360 if projection in ("CAR", "CEA", "MER") else None
 
 
 def _sky_matrix(cards: Cards, axes: tuple[int, int]) -> list[list[float]]:
@@ -109,85 +163,25 @@ def _reference_system(cards: Cards) -> Cards:
     return {"RADESYS": system, "EQUINOX": equinox or (2000.0 if system == "FK5" else 1950.0)}
 
 
-def rest_frequency(cards: Cards) -> float | None:
-    """The rest frequency in Hz, from any keyword that gives it or the rest wavelength."""
-    for keyword in ("RESTFRQ", "RESTFREQ", "FREQ0"):
-        if (value := number_or_none(cards, keyword) or 0) > 0:
-            return value
-    wavelength = number_or_none(cards, "RESTWAV") or 0
-    return 299_792_458 / wavelength if wavelength > 1e-30 else None
-
-
-def spectral_cards(cards: Cards, z: int, convention: str | None) -> Cards:
-    """The spectral WCS as axis 1, in SI units. Empty if the axis is of no physical type."""
-    old = z + 1
-    kind, frame = _spectral_type(cards, z, convention)
-    if kind[:4] not in SPECTRAL_UNITS:
-        return {}
-    if kind.endswith("-TAB"):
-        raise InputError(f"CTYPE{old} is a look-up table; regrid the cube to even channels")
-    unit = SPECTRAL_UNITS[kind[:4]]
-    given = text_of(cards, f"CUNIT{old}")
-    scale = conversion(given or unit, unit, f"CUNIT{old}")
-    pc, cd, cdelt = f"PC{old}_{old}", f"CD{old}_{old}", f"CDELT{old}"
-    if cd in cards and not (pc in cards and cdelt in cards):
-        step = number(cards, cd)
-    else:
-        step = number(cards, cdelt, 1.0 if pc in cards else None) * number(cards, pc, 1.0)
-    value = number(cards, f"CRVAL{old}", 0.0)
-    if not 1e-100 < abs(step) < 1e100 or abs(value) > 1e100:
-        raise InputError(f"{cdelt} or CRVAL{old} is zero or absurd; correct the header")
-    if not given and {"m/s": abs(step) < 25, "Hz": abs(value) < 1e6, "m": value > 30}.get(unit):
-        warn(
-            f"CUNIT{old} is missing, so the spectral axis is read in {unit}, as FITS lays down: it "
-            f"has {value:g} in steps of {step:g}. If that is wrong, add CUNIT{old} to the header."
-        )
-    spectral: Cards = {"CTYPE1": kind, "CUNIT1": unit, "CRPIX1": number(cards, f"CRPIX{old}", 0.0)}
-    spectral |= {"CRVAL1": value * scale, "CDELT1": step * scale}
-    return spectral | ({"SPECSYS": frame} if frame in _ALL_FRAMES else {})
-
-
-def _spectral_type(cards: Cards, z: int, convention: str | None) -> tuple[str, str]:
-    """The standard CTYPE and SPECSYS. AIPS types are read as wcslib's spcfix reads them."""
-    written = axis_type(cards, z)
-    name, _, suffix = written.partition("-")
-    name = _SYNONYMS.get(name, name)
-    is_algorithm = bool(re.fullmatch(r"[FWAV]2[FWAV]|LOG|TAB|GRI|GRA", suffix))
-    radio, code = divmod(int(number_or_none(cards, "VELREF") or 0), 256)
-    # GIPSY puts the convention before the frame: FREQ-OHEL.
-    frame = _SUFFIX_FRAMES.get(suffix) or _SUFFIX_FRAMES.get(suffix[1:], "")
-    has_code = 1 <= code <= len(_FRAMES)
-    frame = text_of(cards, "SPECSYS").upper() or (_FRAMES[code - 1] if has_code else frame)
-    kind = f"{name}-{suffix}" if is_algorithm else name
-    if name in _LOOSE_VELOCITIES or (name == "VELO" and not is_algorithm):
-        if convention is not None:
-            return _CONVENTIONS[convention], frame
-        if has_code or (radio and written != "VELO"):
-            return ("VRAD" if radio else "VOPT"), frame
-        if written == "VELO":
-            return kind, frame
-        assumed = "optical" if name == "VELO" else "radio"
-        warn(
-            f"CTYPE{z + 1} is {written} with no VELREF, which leaves the velocity convention open; "
-            f"{assumed} is assumed. Set input.velocity_convention to choose."
-        )
-        return _CONVENTIONS[assumed], frame
-    if name == "FELO":
-        kind = "VOPT-F2W"
-    if convention is not None and _CONVENTIONS[convention] != kind[:4]:
-        warn(
-            f"input.velocity_convention has no effect, as CTYPE{z + 1} is {written!r}. "
-            f"To convert the axis, set input.spectral_type to {_CONVENTIONS[convention]}."
-        )
-    return (kind if len(name) == 4 else ""), frame
+def step(cards: Cards, world: int, pixel: int) -> float:
+    """The change in one axis's coordinate for each pixel along another, both counted from 1."""
+    has_pc, has_cd = (any(f"{k}{world}_{j}" in cards for j in range(1, 10)) for k in ("PC", "CD"))
+    if has_cd and not (has_pc and f"CDELT{world}" in cards):
+        return number_or_none(cards, f"CD{world}_{pixel}") or 0.0
+    term = number_or_none(cards, f"PC{world}_{pixel}")
+    scale = number_or_none(cards, f"CDELT{world}") or 1.0
+    return scale * (float(world == pixel) if term is None else term)
 
 
 def plain_cards(cards: Cards, axis: int | None) -> Cards:
     """Any other axis, or a missing one, as a linear axis 1."""
     old = 0 if axis is None else axis + 1
     plain: Cards = {"CTYPE1": text_of(cards, f"CTYPE{old}")}
-    for keyword, default in (("CRPIX", 0.0), ("CRVAL", 0.0), ("CDELT", 1.0)):
-        plain[f"{keyword}1"] = number_or_none(cards, f"{keyword}{old}") or default
+    if text_of(plain, "CTYPE1").endswith("-TAB"):  # no program could read it without its table
+        return {"CTYPE1": "", "CRPIX1": 1.0, "CRVAL1": 0.0, "CDELT1": 1.0}
+    for keyword in ("CRPIX", "CRVAL"):
+        plain[f"{keyword}1"] = number_or_none(cards, f"{keyword}{old}") or 0.0
+    plain["CDELT1"] = step(cards, old, old) or 1.0
     return plain | ({"CUNIT1": unit} if (unit := text_of(cards, f"CUNIT{old}")) else {})
 
 
@@ -210,11 +204,12 @@ def keeping_axes(cards: Cards, kept: list[int]) -> Cards:
     numbers = {str(old): new for new, old in enumerate(kept, 1)}
     result: Cards = {}
     for keyword, value in cards.items():
-        found = re.fullmatch(r"(C[A-Z]{4}|NAXIS|PV|PC|CD)(\d)(?:_(\d+))?", keyword)
+        found = re.fullmatch(r"(C[A-Z]{4}|NAXIS|PV|PC|CD)(\d)(?:_(\d+))?([A-Z]?)", keyword)
         if found is None:
             result[keyword] = value
         elif found[2] in numbers:
             second = found[3] if found[1] == "PV" else numbers.get(found[3])
             if second is not None or found[3] is None:
-                result[f"{found[1]}{numbers[found[2]]}" + (f"_{second}" if second else "")] = value
+                tail = f"_{second}" if second else ""
+                result[f"{found[1]}{numbers[found[2]]}{tail}{found[4]}"] = value
     return result

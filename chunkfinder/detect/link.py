@@ -72,37 +72,41 @@ class Linker:
 
     @cached_property
     def _piece_steps(self) -> Indices:
-        known = dict(self._close_steps.tolist())
-        steps = self._steps(self.pieces)
+        steps, close = self._steps(self.pieces), self._close_steps
+        known = dict(close[np.isin(close[:, 0], steps[:, 0])].tolist())
         return steps[[known.get(shift, -1) < width for shift, width in steps.tolist()]]
 
     def _steps(self, reach: Reach) -> Indices:
         """For each earlier row within reach, how far back it lies and the reach along x there."""
         rows, columns = self._padded
-        steps = [
-            ((dz * rows + dy) * columns, reach[dz, abs(dy)])
-            for dz in range(reach.shape[0])
-            for dy in range(1 - reach.shape[1] if dz else 0, reach.shape[1])
-            if reach[dz, abs(dy)] >= 0
-        ]
-        return np.array(steps, np.int64).reshape(-1, 2)
+        dz, dy = np.ogrid[: reach.shape[0], 1 - reach.shape[1] : reach.shape[1]]
+        shifts, widths = (dz * rows + dy) * columns, reach[dz, np.abs(dy)]
+        used = (widths >= 0) & ((dz > 0) | (dy >= 0))
+        return np.column_stack([shifts[used], widths[used]]).astype(np.int64)
 
 
 @kernel
 def _sweep(
     first: Indices, last: Indices, members: Indices, steps: Indices, parents: Indices
 ) -> None:
+    objects = 0
+    for i in range(len(parents)):
+        objects += parents[i] == i
     for step in range(len(steps)):
+        if objects <= 1:  # as soon happens with a reach as large as the cube
+            break
         shift, width = steps[step, 0], steps[step, 1]
-        start = 0
+        start = j = 0
         for i in range(len(first)):
             low, high = first[i] - shift - width, last[i] - shift + width
             while last[start] < low:
                 start += 1
-            j = start
+            # The runs that the last one reached are joined already, so one of them will do.
+            j = max(start, j - 1)
             while j < i and first[j] <= high:
                 a, b = _root(parents, members[i]), _root(parents, members[j])
                 parents[max(a, b)] = min(a, b)
+                objects -= a != b
                 j += 1
     # A parent always comes before its child, so one pass leaves each pointing at its root.
     for i in range(len(parents)):

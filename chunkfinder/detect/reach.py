@@ -22,17 +22,21 @@ def merging_reach(merge: MergeSettings, shape: Shape) -> Reach:
     adjacent = merge.spatial == "adjacent"
     radius = 1.0 if isinstance(merge.spatial, str) else merge.spatial
     depth = int(merge.channels)
-    dz = np.arange(min(depth + 1, shape[0]))[:, None, None]
-    dy = np.arange(min(math.floor(radius) + 1, shape[1]))[:, None]
-    dx = np.arange(min(math.floor(radius) + 1, shape[2]))
-    distance = dx * dx + dy * dy
+    dz = np.arange(min(depth + 1, shape[0]), dtype=np.float64)[:, None]
+    dy = np.arange(min(math.floor(radius) + 1, shape[1]), dtype=np.float64)
+    widest = min(math.floor(radius), shape[2] - 1)
     if adjacent or (merge.shape == "ellipsoid" and depth == 0):
-        close = np.ones_like(distance, bool)
-    elif merge.shape == "ellipsoid":
-        close = distance * depth**2 + dz * dz * radius**2 <= (radius * depth) ** 2
-    else:
-        close = np.sqrt(distance) <= radius
-    return np.array(np.zeros(dz.shape[:2], int) + close.sum(axis=-1) - 1, np.int32)
+        return np.full((len(dz), len(dy)), widest, np.int32)
+
+    def is_close(dx: NDArray[np.float64]) -> NDArray[np.bool_]:
+        distance = dx * dx + dy * dy
+        if merge.shape == "ellipsoid":
+            return np.asarray(distance * depth**2 + dz * dz * radius**2 <= (radius * depth) ** 2)
+        return np.asarray(np.sqrt(distance) <= radius)
+
+    squeeze = (dz / depth) ** 2 if merge.shape == "ellipsoid" else 0 * dz
+    guess = np.rint(np.sqrt(np.maximum(radius**2 * (1 - squeeze) - dy * dy, 0)))
+    return np.array(np.minimum(guess - ~is_close(guess), widest), np.int32)
 
 
 def piece_reach(merge: MergeSettings, shape: Shape) -> Reach:

@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterable, Iterator
 import psutil
 
 from chunkfinder.engine.plan.budget import MIB
+from chunkfinder.engine.process import is_own_process
 
 _SAMPLE_SECONDS = 0.02
 _LIBC = ctypes.CDLL(None)
@@ -27,10 +28,11 @@ def reuse_freed_memory(reuse: bool = True) -> None:
 
     Left alone it gives each thread a heap whose top `malloc_trim` cannot release, and returns
     block-sized arrays to the system at once, so that every task pays to fault them in again.
+    None of this can be undone, so a process that is not our own is left alone.
     """
     global _keeping
     _keeping = _KEEP if reuse else _GLIBC_KEEP
-    if _IS_GLIBC:
+    if _IS_GLIBC and is_own_process():
         _LIBC.mallopt(_M_ARENA_MAX, 1)
         _LIBC.mallopt(_M_MMAP_THRESHOLD, 32 * MIB)  # the most that glibc allows
         _LIBC.mallopt(_M_TRIM_THRESHOLD, _keeping)
@@ -40,10 +42,11 @@ def release_freed_memory(above: int = 0) -> None:
     """Return freed memory to the system, if this process holds more than so many bytes."""
     if _IS_GLIBC and (not above or psutil.Process().memory_info().rss > above):
         with _TRIMMING:
-            # This thread may have a heap from before the run. Only a large `free` trims its top.
-            _LIBC.mallopt(_M_TRIM_THRESHOLD, 0)
-            bytearray(MIB // 4)
-            _LIBC.mallopt(_M_TRIM_THRESHOLD, _keeping)
+            if is_own_process():
+                # This thread may have a heap from before the run. Only a large `free` trims it.
+                _LIBC.mallopt(_M_TRIM_THRESHOLD, 0)
+                bytearray(MIB // 4)
+                _LIBC.mallopt(_M_TRIM_THRESHOLD, _keeping)
             _LIBC.malloc_trim(0)
 
 

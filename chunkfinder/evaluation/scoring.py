@@ -66,13 +66,15 @@ def score(
     channels, channel = channels_of(cube), np.rint(g.z).astype(np.int64)
     width = channels.widths[channel]
     is_line = cube.shape[0] > 1
+    summing = channels.summing
+    areas = summing.grid.areas(g.x, g.y)
     aperture = truth.voxel_counts() * cube.beam.areas[channel]
     columns = {
         **{axis: getattr(g, axis) + cube.origin["zyx".index(axis)] for axis in "xyz"},
         "flux_peak": g.peak,
         "snr_peak": np.abs(g.peak) / noise,
         "snr_integrated": np.abs(g.flux_total) / (noise * np.sqrt(aperture)),
-        "flux_integrated": g.flux_total * width / channels.divisors[channel],
+        "flux_integrated": g.flux_total * width * areas / summing.divisors[channel],
         "w50": np.where(is_line, g.w50 * width, np.nan),
         "major": g.major,
         "minor": g.minor,

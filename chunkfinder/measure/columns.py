@@ -6,10 +6,11 @@ position without a celestial WCS, say) is still present, and holds NaN, unless i
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass, replace
 from enum import Enum
 from typing import TYPE_CHECKING
+
+from chunkfinder.cube.summing import summing_of, unit_product
 
 if TYPE_CHECKING:
     from chunkfinder.cube.cube import Cube
@@ -104,7 +105,7 @@ STANDARD: tuple[Column, ...] = (
     _real("latitude", Unit.DEGREE, "{latitude};meta.main", "Declination or latitude of (x, y)"),
     _real("spectral", Unit.SPECTRAL, "{spectral}", "Frequency, velocity or wavelength of z"),
     _real("flux_integrated", Unit.INTEGRATED, "phot.flux",
-          "Sum of the voxels, each times its channel's width and over its beam area"),
+          "Sum of the voxels, each times its channel's width and its pixel's share of the beam"),
     _real("flux_integrated_error", Unit.INTEGRATED, "stat.error;phot.flux",
           "Error of flux_integrated if the noise of each voxel is independent"),
     _real("flux_integrated_error_beam", Unit.INTEGRATED, "stat.error;phot.flux",
@@ -126,7 +127,7 @@ STANDARD: tuple[Column, ...] = (
     _real("minor", Unit.SIZE, "phys.angSize.sminAxis",
           "Full minor axis of the moment-0 map above half its peak, not deconvolved"),
     _real("position_angle", Unit.DEGREE, "pos.posAng",
-          "Direction of major, anticlockwise from +y, 0 to 180"),
+          "Direction of major on the sky, anticlockwise from +y, 0 to 180"),
     _real("longitude_extent", Unit.ARCSEC, "phys.angSize",
           "Size of the bounding box along longitude, on the sky"),
     _real("latitude_extent", Unit.ARCSEC, "phys.angSize",
@@ -315,18 +316,7 @@ def unit_of(column: Column, cube: Cube, physical: bool = True) -> str:
 
 def integrated_unit(cube: Cube) -> str:
     """Return the unit of an integrated flux. It stays per beam when the beam is unknown."""
-    if not cube.unit:
-        return ""
-    brightness = cube.unit
-    if cube.per_beam and cube.beam is not None:
-        brightness = re.sub(r"\s*(/\s*beam|beam-1)", "", brightness).strip()
-    if is_image(cube) or not cube.coordinates.has_spectral:
-        return brightness
-    # "Jy/beam Hz" would be read as Jy / (beam Hz), so the divisors of both go last.
-    above, *below = brightness.split("/")
-    spectral_above, *spectral_below = cube.coordinates.spectral_unit.split("/")
-    product = f"{above.strip()} {spectral_above.strip()}".strip()
-    divisors = [part.strip() for part in below + spectral_below]
-    if len(divisors) > 1:
-        return f"{product}/({' '.join(divisors)})"
-    return "/".join([product, *divisors])
+    summed = summing_of(cube).unit
+    if not summed or is_image(cube) or not cube.coordinates.has_spectral:
+        return summed
+    return unit_product(summed, cube.coordinates.line_unit)

@@ -8,6 +8,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from chunkfinder.cube.sky_grid import SkyGrid
+from chunkfinder.cube.summing import Summing
 from chunkfinder.detect.scans import Indices, ranges
 from chunkfinder.measure import totals as t
 from chunkfinder.measure.box_noise import box_noise
@@ -16,7 +18,7 @@ from chunkfinder.measure.flags import Flag, flags_where
 from chunkfinder.measure.kinematics import kinematic_angles
 from chunkfinder.measure.reducer import Partial, Reducer
 from chunkfinder.measure.results import Columns
-from chunkfinder.measure.shapes import Selection, fit_ellipses, full_axes
+from chunkfinder.measure.shapes import PixelAreas, Selection, fit_ellipses, full_axes, pixel_areas
 from chunkfinder.measure.widths import channels_around, line_edges, masked_widths
 from chunkfinder.volumes.volume import Volume
 
@@ -25,9 +27,10 @@ from chunkfinder.volumes.volume import Volume
 class Channels:
     """What a voxel's value is worth in each channel of the region."""
 
-    widths: Reals  # in the spectral unit; 1 for an image
-    divisors: Reals  # the beam's area in pixels if the unit is per beam, else 1
-    areas: Reals  # the beam's area in pixels; NaN if unknown
+    widths: Reals  # in the unit that a line is integrated in; 1 for an image
+    summing: Summing
+    areas: Reals  # the beam's area in nominal pixels; NaN if unknown
+    beam_grid: SkyGrid
     flagged: NDArray[np.bool_]  # blanked on request, which has a flag of its own
 
 
@@ -54,11 +57,14 @@ class SourceParameters:
         )
         totals = reducer.take(reduction, channels.astype(np.float64))
         origins = t.spectrum_origins(boxes, channels[:, 0], totals)
-        found = self._fluxes(boxes, totals, origins)
         flags = _blank_flags(totals, shape[0])
 
-        average = totals.sums[:, t.PLAIN_AT : t.PLAIN_AT + 3] / found["n_voxels"][:, None]
+        voxels = np.add.reduceat(totals.spectra[:, t.VOXELS], totals.offsets[:-1])
+        average = totals.sums[:, t.PLAIN_AT : t.PLAIN_AT + 3] / voxels[:, None]
         centroid, lost = _centroid(totals, t.FLUX_AT, t.FLUX, average)
+        areas = pixel_areas(reducer, self.measured, self.channels.summing.grid, centroid, average)
+        _, y, x = (average + boxes.anchor).T
+        found = self._fluxes(boxes, totals, origins, areas, self.channels.beam_grid.areas(x, y))
         peak = _places(totals.peaks[:, t.VOXEL_PEAK], shape)
         positions: Columns = {"average": average, "centroid": centroid, "peak": peak}
         half = totals.peaks[:, t.MAP_PEAK, 0] / 2
@@ -86,15 +92,21 @@ class SourceParameters:
         found["flags"] = flags | flags_where(Flag.UNRESOLVED_SHAPE, unresolved)
         return found
 
-    def _fluxes(self, boxes: Boxes, totals: Partial, origins: Indices) -> Columns:
-        """Sums over channels. Each `noise_*` is an error in units of the noise of one voxel."""
+    def _fluxes(
+        self, boxes: Boxes, totals: Partial, origins: Indices, areas: PixelAreas, shrinking: Reals
+    ) -> Columns:
+        """Sums over channels. Each `noise_*` is an error in units of the noise of one voxel.
+
+        At each source the beam covers `shrinking` times fewer pixels than its nominal area.
+        """
         lengths = boxes.extents[:, 0]
         owner = np.repeat(np.arange(boxes.size), lengths)
         channel, rows = ranges(boxes.start[:, 0], lengths), ranges(origins, lengths)
         line, voxels = totals.spectra[rows, t.MASKED], totals.spectra[rows, t.VOXELS]
-        divisors, pixels = self.channels.divisors[channel], totals.sums[:, t.PIXELS]
+        nominal, pixels = self.channels.summing.divisors[channel], totals.sums[:, t.PIXELS]
+        divisors, line = nominal / areas.plain[owner], line * areas.by_flux[owner] / nominal
         # The noise of a source smaller than the beam is correlated over the source alone.
-        correlated = np.clip(self.channels.areas[channel], 1, pixels[owner])
+        correlated = np.clip(self.channels.areas[channel] / shrinking[owner], 1, pixels[owner])
 
         def total(values: Reals) -> Reals:
             return np.asarray(np.bincount(owner, values, boxes.size), np.float64)
@@ -105,7 +117,7 @@ class SourceParameters:
             "n_pixels": pixels.astype(np.int64),
             "n_channels": _longest_runs(voxels > 0, owner),
             "flux_total": boxes.sign * totals.sums[:, t.FLUX],
-            "flux_integrated": boxes.sign * total(line * self.channels.widths[channel] / divisors),
+            "flux_integrated": boxes.sign * total(line * self.channels.widths[channel]),
             "flux_peak": boxes.sign * _finite(peak),
             "line_peak": np.maximum.reduceat(totals.spectra[rows, t.INTEGRATED], firsts),
             "filtered_peak": _finite(totals.maxima[:, t.FILTERED]),
@@ -114,7 +126,7 @@ class SourceParameters:
             "noise_integrated_beam": np.sqrt(total(voxels * correlated / divisors**2)),
         }
         if self.survey:
-            found["flux_in_beams"] = boxes.sign * total(line / divisors)
+            found["flux_in_beams"] = boxes.sign * total(line)
             found["beams"] = total(voxels / divisors)
         return found
 

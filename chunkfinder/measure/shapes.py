@@ -1,4 +1,4 @@
-"""Ellipses from the second moments of the moment-0 map."""
+"""What follows from the moment-0 map: ellipses, and the mean area of its pixels on the sky."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from chunkfinder.cube.sky_grid import SkyGrid
 from chunkfinder.detect.scans import Indices
 from chunkfinder.engine.jit import kernel
 from chunkfinder.measure.cutouts import Boxes, Cutouts, Labels, Reals
@@ -20,6 +21,9 @@ from chunkfinder.volumes.volume import Volume
 _SMALLEST_MINOR = 0.2  # pixels
 # Rounding leaves about 1e-16 of the major variance in the minor one when the pixels are in line.
 _IN_LINE = 1e-10
+# Across a smaller source, the pixels' area is as good as linear in x and y.
+_WIDE = 2.0  # degrees
+_PIXELS_AT_A_TIME = 1 << 11
 
 
 class Selection(NamedTuple):
@@ -38,6 +42,47 @@ class Ellipses(NamedTuple):
     minor_variance: Reals
     angle: Reals  # of the major axis, in degrees from +x towards +y: -90 to 90
     diagonal: Reals  # of the box through the outermost pixel centres
+
+
+class PixelAreas(NamedTuple):
+    """The mean solid angle of each source's voxels, in nominal pixels."""
+
+    by_flux: Reals
+    plain: Reals
+
+
+def pixel_areas(
+    reducer: Reducer, measured: Volume, grid: SkyGrid, centroid: Reals, average: Reals
+) -> PixelAreas:
+    """Return the areas at the sources' centres (z, y, x from their anchors), or over wide ones."""
+    boxes = reducer.boxes
+    _, y, x = np.clip([centroid, average], 0, boxes.extents - 1).transpose(2, 0, 1)
+    areas = grid.areas(x + boxes.anchor[:, 2], y + boxes.anchor[:, 1]).reshape(2, -1)
+    size = grid.coordinates.pixel_size if grid.coordinates else 0.0
+    if len(rows := np.flatnonzero(boxes.extents[:, 1:].max(axis=1) * size > _WIDE)):
+        reduction = Reduction("areas", _start_areas, partial(_add_areas, measured, grid))
+        sums = reducer.take(reduction, np.empty((len(rows), 0)), rows).sums.T
+        means = sums[:2] / sums[2:]
+        areas[:, rows] = np.where(np.isfinite(means), means, areas[:, rows])
+    return PixelAreas(*areas)
+
+
+def _start_areas(boxes: Boxes, _: Reals) -> Partial:
+    return Partial.empty(boxes.size, sums=4)
+
+
+def _add_areas(
+    measured: Volume, grid: SkyGrid, cutouts: Cutouts, _: Reals, result: Partial
+) -> None:
+    """Sum the flux and the voxels with their pixels' areas, and then without."""
+    boxes, (offsets, flux, counts) = cutouts.boxes, moment_maps(cutouts, measured)
+    for row in range(boxes.size):
+        own = np.flatnonzero(counts[offsets[row] : offsets[row + 1]])
+        for pixels in np.array_split(own, len(own) // _PIXELS_AT_A_TIME + 1):
+            y, x = np.divmod(pixels, boxes.stop[row, 2] - boxes.start[row, 2])
+            areas = grid.areas(x + boxes.start[row, 2], y + boxes.start[row, 1])
+            weights = np.array([flux[offsets[row] + pixels], counts[offsets[row] + pixels]])
+            result.sums[row] += [*(weights * areas).sum(axis=1), *weights.sum(axis=1)]
 
 
 def fit_ellipses(

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
 from chunkfinder.cube.cube import Cube
+from chunkfinder.cube.sky_grid import SkyGrid
+from chunkfinder.cube.summing import summing_of
 from chunkfinder.measure import names
 from chunkfinder.measure.columns import is_image
 from chunkfinder.measure.cutouts import Boxes, Reals
@@ -14,6 +18,7 @@ from chunkfinder.measure.parameters import Channels
 from chunkfinder.measure.results import Columns
 
 _ARCSEC = 3600.0
+_CLEARLY_MORE = 1.01
 _AT_A_TIME = 1 << 16  # wcslib's workspace is many times the size of the positions
 
 
@@ -24,10 +29,10 @@ def channels_of(cube: Cube) -> Channels:
         values = cube.coordinates.spectral(np.arange(count + 1.0))
         widths[0] = abs(values[1] - values[0])
         widths[1:] = np.abs(values[2:] - values[:-2]) / 2
-    if cube.beam is None:
-        return Channels(widths, np.ones(count), np.full(count, np.nan), cube.flagged)
-    areas = np.asarray(cube.beam.areas, np.float64)
-    return Channels(widths, areas if cube.per_beam else np.ones(count), areas, cube.flagged)
+        widths *= cube.coordinates.line_scale
+    beam = cube.beam
+    areas, grid = (beam.areas, beam.grid) if beam else (np.full(count, np.nan), SkyGrid())
+    return Channels(widths, summing_of(cube), areas, grid, cube.flagged)
 
 
 def _sky(cube: Cube, x: np.ndarray, y: np.ndarray) -> tuple[Reals, Reals]:
@@ -82,21 +87,38 @@ def add_world(columns: Columns, cube: Cube) -> None:
     columns["w20"] = _distance(cube, edges[:, 2], edges[:, 3])
     columns["spectral_extent"] = _distance(cube, columns["z_min"], columns["z_max"])
 
-    low = _sky(cube, columns["x_min"] - 0.5, columns["y_min"] - 0.5)
-    high = _sky(cube, columns["x_max"] + 0.5, columns["y_max"] + 0.5)
-    half_chord = np.cos(np.radians(latitude)) * np.abs(np.sin(np.radians(high[0] - low[0]) / 2))
-    columns["longitude_extent"] = 2 * np.degrees(np.arcsin(half_chord)) * _ARCSEC
-    columns["latitude_extent"] = np.abs(high[1] - low[1]) * _ARCSEC
+    x, y = ((columns[f"{axis}_min"] - 0.5, columns[f"{axis}_max"] + 0.5) for axis in "xy")
+    extents = _extents(cube, x, y, latitude)
+    if not cube.nominal_pixels:  # on a rotated grid, Duchamp's one diagonal can miss the width
+        other = _extents(cube, x, y[::-1], latitude)
+        extents = np.where(other > _CLEARLY_MORE * extents, other, extents)
+    columns["longitude_extent"], columns["latitude_extent"] = extents * _ARCSEC
     if cube.coordinates.has_sky:
         columns["flags"] |= flags_where(Flag.OFF_SKY, np.isnan(longitude + latitude))
-        for name in ("major", "minor"):
-            columns[name] *= cube.coordinates.pixel_size * _ARCSEC
+        ellipse = (columns[name] for name in ("major", "minor", "position_angle"))
+        major, minor, angle = cube.grid.ellipses(columns["x"], columns["y"], *ellipse)
+        size = cube.coordinates.pixel_size * _ARCSEC
+        columns |= {"major": major * size, "minor": minor * size, "position_angle": angle}
+
+
+def _extents(cube: Cube, x: Sequence[Reals], y: Sequence[Reals], latitude: Reals) -> Reals:
+    """The degrees along longitude and along latitude from one corner of each box to another."""
+    low, high = _sky(cube, x[0], y[0]), _sky(cube, x[1], y[1])
+    shrinking = np.cos(np.radians(latitude))
+    half_chord = shrinking * np.abs(np.sin(np.radians(high[0] - low[0]) / 2))
+    along = 2 * np.degrees(np.arcsin(half_chord))
+    rows = np.flatnonzero(np.abs(x[1] - x[0]) * cube.coordinates.pixel_size > 180)
+    if len(rows) and not cube.nominal_pixels:  # the corners are then closer the other way round
+        steps = np.linspace([x[0][rows], y[0][rows]], [x[1][rows], y[1][rows]], 5, axis=1)
+        path = np.unwrap(cube.coordinates.sky(*steps)[0], period=360, axis=0)
+        along[rows] = np.abs(path[-1] - path[0]) * shrinking[rows]
+    return np.array([along, np.abs(high[1] - low[1])])
 
 
 def add_errors(columns: Columns, cube: Cube, noise: float) -> None:
     """The errors of the fluxes, given the noise of one voxel."""
     z = columns["z"]
-    step = 1.0 if is_image(cube) else _distance(cube, z, z + 1)
+    step = 1.0 if is_image(cube) else _distance(cube, z, z + 1) * cube.coordinates.line_scale
     columns["flux_total_error"] = noise * np.sqrt(columns["n_voxels"])
     columns["flux_total_error_beam"] = noise * columns.pop("noise_total_beam")
     columns["flux_integrated_error"] = noise * step * columns.pop("noise_integrated")
@@ -117,8 +139,9 @@ def add_survey(columns: Columns, boxes: Boxes, cube: Cube, physical: bool) -> No
         columns["flux_sum_error"] = noise * np.sqrt(count)
         return
     step = 1.0 if is_image(cube) else abs(cube.coordinates.cdelt[2])
-    columns["flux_sum"] = flux_in_beams * step
-    columns["flux_sum_error"] = noise * np.sqrt(beams) * step
+    width = 1.0 if is_image(cube) else step * cube.coordinates.line_scale
+    columns["flux_sum"] = flux_in_beams * width
+    columns["flux_sum_error"] = noise * np.sqrt(beams) * width
     for name in ("w20_masked", "w50_masked", "wm50"):
         columns[name] *= step
     for axis in "xyz":

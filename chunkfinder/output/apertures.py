@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
+from chunkfinder.cube.summing import summing_of
 from chunkfinder.detect.run_index import BYTES_PER_RUN, READ_BYTES, RunIndex
 from chunkfinder.detect.scans import LENGTH, Indices, Runs, Sources, X, Y, ranges
 from chunkfinder.engine.blocks import Box, Shape
@@ -90,8 +91,12 @@ def with_continuum(findings: Found, otherwise: Volume) -> tuple[Volume, float]:
 
 
 def integrated_scale(findings: Found) -> NDArray[np.float64]:
-    """For each channel, the factor from a sum over pixels to a flux density."""
-    cube = findings.cube
-    if cube.per_beam and cube.beam is not None:
-        return data_sign(findings) / np.asarray(cube.beam.areas, np.float64)
-    return np.full(cube.voxels.shape[0], data_sign(findings))
+    """For each channel, the factor from a sum over nominal pixels to a flux density."""
+    return data_sign(findings) / summing_of(findings.cube).divisors
+
+
+def pixel_areas(findings: Found, rows: Indices | NDArray[np.int32]) -> NDArray[np.float64]:
+    """The nominal pixels that each pixel of these sources counts for in a sum."""
+    columns, (_, y0, x0) = findings.measured.columns, findings.cube.origin
+    x, y = columns["x_average"][rows] - x0, columns["y_average"][rows] - y0
+    return summing_of(findings.cube).grid.areas(x, y)

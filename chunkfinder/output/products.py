@@ -157,7 +157,9 @@ def _publisher(settings: Settings, cube: Cube, products: list[Product]) -> Publi
         if path
         for n in {path.name, path.name.rsplit("[", 1)[0] or path.name}
     ]
-    return Publisher(output.directory, name, [product.target for product in products], files)
+    return Publisher(
+        output.directory, name, [product.target for product in products], files, cube.provenance
+    )
 
 
 def _key(findings: Findings) -> str:

@@ -26,6 +26,7 @@ from chunkfinder.output.manifest import (
     stamp,
     write_manifest,
 )
+from chunkfinder.output.subject import Subject
 
 HIDDEN = ".chunkfinder-products"
 
@@ -44,8 +45,15 @@ class Publisher:
     """Replaces one set of results. Sets with different names can share a directory."""
 
     def __init__(
-        self, directory: Path, name: str, targets: Sequence[Target], inputs: Sequence[Path]
+        self,
+        directory: Path,
+        name: str,
+        targets: Sequence[Target],
+        inputs: Sequence[Path],
+        provenance: tuple[str, str] = ("", ""),
     ) -> None:
+        """`provenance` is the cube's. Another cube's results are moved aside, not deleted."""
+        self._subject = Subject(directory, directory / HIDDEN / f"{name}.cube", provenance)
         self.directory = directory
         self.targets = targets  # the last is the one whose presence says that the set is whole
         self._name = name
@@ -168,7 +176,9 @@ class Publisher:
             for entry in read_manifest(listing):
                 self._check_file(self.directory / entry.path, target, ours)
         self._old.parent.mkdir(parents=True, exist_ok=True)
-        write_manifest(self._old, key, self._obsolete())
+        obsolete = self._subject.sparing(self._obsolete(), manifest_key(self._current))
+        write_manifest(self._old, key, obsolete)
+        self._subject.save()
         # An earlier product that this run reads stays, and stays ours to replace.
         read = (e._replace(staged="") for e in read_manifest(self._current) if self._is_input(e))
         write_manifest(self._next, key, itertools.chain(read, *map(read_manifest, listings)))

@@ -55,7 +55,9 @@ def write_sources(findings: Findings, path: Path) -> None:
             offsets=sources.offsets,
             origin=cube.origin,
             shape=cube.voxels.shape,
-            header=cube.image_header(None, axes="cube").tostring(padding=False).encode("ascii"),
+            header=cube.image_header(None, axes="cube", standard=True)
+            .tostring(padding=False)
+            .encode("ascii"),
             input_header=cube.image_header().tostring(padding=False).encode("ascii"),
         )
 

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from chunkfinder.cube.cube import Cube
 from chunkfinder.cube.header import header_text
+from chunkfinder.cube.summing import summing_of
 from chunkfinder.detect.run_index import RunIndex
 from chunkfinder.detect.scans import Indices, Sources, X, Y
 from chunkfinder.detect.search import detection_scratch
@@ -216,6 +217,7 @@ def _fill_rows(
         most = max(_task_values(engine.budget) // blocks.box.shape[0], 1)
         items += [(blocks, labels[n : n + most]) for n in range(0, len(labels), most)]
     scale = sign * np.abs(apertures.integrated_scale(findings))
+    areas = summing_of(findings.cube).grid.areas(x, y)[:, None]
 
     def add(_: int, found: _Spectra) -> None:
         places = (start + found.labels.astype(np.int64) * row.itemsize).tolist()
@@ -224,7 +226,7 @@ def _fill_rows(
         rows = np.frombuffer(held, row).copy()
         channels = slice(found.first_channel, found.first_channel + found.peak.shape[1])
         rows["id"] = ids[found.labels]
-        rows["integrated"][:, channels] += found.integrated * scale[channels]
+        rows["integrated"][:, channels] += found.integrated * scale[channels] * areas[found.labels]
         rows["peak"][found.has_peak, channels] = sign * found.peak[found.has_peak]
         with path.open("r+b", buffering=0) as file:
             for place, data in zip(places, rows.view(np.uint8).reshape(len(rows), -1), strict=True):

@@ -18,6 +18,7 @@ from chunkfinder.engine.blocks import Box, Shape, reduced, triple
 from chunkfinder.engine.engine import Engine
 from chunkfinder.engine.jit import inner, kernel
 from chunkfinder.errors import InputError
+from chunkfinder.prepare.gaps import GAP
 from chunkfinder.statistics.noise import Doubles, FluxRange
 from chunkfinder.statistics.windows import (
     FEWEST_VALUES,
@@ -33,6 +34,9 @@ Indices = NDArray[np.int64]
 # For each voxel along an axis: the nodes below, above and nearest, and the weight of that above.
 _Table = tuple[NDArray[np.uint32], Doubles]
 _BYTES_A_NODE = 160  # its window's bounds and its statistic, with their copies
+_VALUES_A_CALL = 1 << 24  # so that a signal is soon answered
+# The default grid puts each voxel in about 9 windows. Past both limits, a map is refused.
+_MOST_OVERLAP, _MOST_VALUES = 2000, 10**10
 
 
 class _Axis(NamedTuple):
@@ -55,6 +59,11 @@ class _Axis(NamedTuple):
         centres = self.first + self.step * np.arange(start, stop)
         bounds = centres[:, None] + [-(self.window // 2), self.window // 2 + 1]
         return np.clip(bounds, 0, self.length)
+
+    @property
+    def values(self) -> int:
+        """The lengths of the windows that differ, summed."""
+        return int(np.diff(np.unique(self.windows(0, self.nodes), axis=0)).sum())
 
     def table(self, start: int, stop: int, interpolate: bool) -> tuple[Indices, Doubles]:
         """Where these voxels lie among the nodes. The weight is NaN where the nearest serves."""
@@ -79,6 +88,7 @@ class GridMap(Volume):
         tables = [axis.table(start, stop, self._interpolate) for axis, start, stop in ranges]
         used = Box(triple(n.min() for n, _ in tables), triple(n.max() + 1 for n, _ in tables))
         nodes = self.nodes.read(used)
+        nodes[nodes == GAP] = np.nan
         z, y, x = (((n - n.min()).astype(np.uint32), weights) for n, weights in tables)
         out = np.empty(box.shape, np.float32)
         _spread_nodes(nodes, z, y, x, np.empty(nodes.shape[2], np.float32), out)
@@ -106,8 +116,16 @@ def measure_grid(
         for length, window, step in zip(volume.shape, windows, steps, strict=True)
     ]
     step, size = triple(a.step for a in axes), math.prod(min(a.window, a.length) for a in axes)
+    section = "ripple" if isinstance(settings, RippleSettings) else "scale_noise"
+    values, voxels = math.prod(axis.values for axis in axes), math.prod(volume.shape)
+    if values > max(_MOST_OVERLAP * voxels, _MOST_VALUES):
+        raise InputError(
+            f"{section} would go through {values:.2g} values: its windows of {size:,} voxels, "
+            f"{step[1]} pixels and {step[0]} channels apart, hold each voxel {values // voxels:,} "
+            f"times, and the limit is {_MOST_OVERLAP:,}. Raise {section}.grid_xy and grid_z (0 is "
+            f"half a window), and set {section}.interpolate for a smooth map."
+        )
     if size < FEWEST_VALUES:
-        section = "ripple" if isinstance(settings, RippleSettings) else "scale_noise"
         raise InputError(
             f"{section}.window_xy and {section}.window_z make windows of {size} voxels in this "
             f"cube, but a window needs {FEWEST_VALUES}. Make them larger."
@@ -131,10 +149,21 @@ def _measure_nodes(
 ) -> Voxels:
     bounds = [axis.windows(start, stop) for axis, start, stop in zip(axes, *nodes, strict=True)]
     extent = Box(triple(b[0, 0] for b in bounds), triple(b[-1, 1] for b in bounds))
-    z, y, x = (b - b[0, 0] for b in bounds)
+    # Windows that are wider than the cube are the same for many nodes.
+    distinct = (np.unique(b - b[0, 0], axis=0, return_inverse=True) for b in bounds)
+    (z, y, x), places = zip(*distinct, strict=True)
     windows = np.concatenate(np.broadcast_arrays(z[:, None, None], y[:, None], x), axis=3)
-    found = window_statistic(volume.read(extent), windows.reshape(-1, 6), statistic, flux_range)
-    return found.astype(np.float32).reshape(nodes.shape)
+    values, windows = volume.read(extent), windows.reshape(-1, 6)
+    found = np.empty(len(windows), np.float32)
+    step = max(_VALUES_A_CALL // math.prod(int(np.diff(b).max()) for b in bounds), 1)
+    for first in range(0, len(windows), step):
+        some = windows[first : first + step]
+        part = window_statistic(values, some, statistic, flux_range)
+        if statistic not in ("median", "mean") and (lost := np.isnan(part)).any():
+            holds_data = window_statistic(values, some[lost], "std", "full") > 0
+            part[lost] = np.where(holds_data, GAP, np.nan)
+        found[first : first + step] = part
+    return found.reshape(len(z), len(y), len(x))[np.ix_(*(p.ravel() for p in places))]
 
 
 @inner

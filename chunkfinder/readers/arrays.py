@@ -1,4 +1,4 @@
-"""Cubes that are Python objects (arrays and HDUs), and zarr arrays on disk."""
+"""Cubes that are Python objects: arrays and HDUs."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 from astropy.io import fits
 
 from chunkfinder.cube.beam import beam_rows
-from chunkfinder.cube.header import Cards, cards_of, number
+from chunkfinder.cube.header import cards_of
 from chunkfinder.cube.scaling import PIECE_BYTES, Scaling
 from chunkfinder.engine.blocks import Lengths, Slices
 from chunkfinder.engine.checkpoint.keys import fingerprint
@@ -37,6 +37,7 @@ class SlicedArray(StoredArray):
         # A lazy array cannot be hashed without computing it, and its name stays the same when a
         # file under it changes. So no work on one is ever taken for that of an earlier run.
         self.key = key or (uuid.uuid4().hex if self.chunks else self._contents())
+        self.content = "" if self.chunks else self.key
 
     def _contents(self) -> str:
         lengths, room = list[int](), _HASHED_VOXELS
@@ -66,7 +67,7 @@ class SlicedArray(StoredArray):
 
 
 def open_object(source: Any) -> Image:
-    """An array (numpy, dask, zarr, Quantity), an HDU or an HDUList."""
+    """An array (numpy, dask, Quantity), an HDU or an HDUList."""
     if isinstance(source, fits.HDUList):
         return _open_hdu_list(source)
     if isinstance(source, fits.PrimaryHDU | fits.ImageHDU | fits.CompImageHDU):
@@ -107,46 +108,3 @@ def _open_hdu(hdu: Any) -> Image:
             blank=None if scaling.blank is None else scaling.blank + int(scaling.zero)
         )
     return Image(cards, SlicedArray(data, scaling))
-
-
-def open_zarr(path: Path, member: str | None) -> Image:
-    """An array, or one of a group's. A "header" attribute holds FITS text or a dict."""
-    import zarr
-
-    try:
-        node: Any = zarr.open(store=path, mode="r")
-        arrays = {} if isinstance(node, zarr.Array) else dict(node.arrays())
-    except Exception as error:  # zarr reports bad metadata in many ways
-        raise InputError(f"its zarr metadata cannot be read ({error}); write it again") from None
-    attributes = dict(node.attrs)
-    if not isinstance(node, zarr.Array):
-        cubes = [name for name, array in arrays.items() if array.ndim > 1]
-        member = member or (cubes[0] if len(cubes) == 1 else "")
-        if member not in arrays:
-            choices = " or ".join(f"[{name}]" for name in sorted(arrays)[:10])
-            raise InputError(f"it is a zarr group; end the path with {choices or 'an array'}")
-        node, path = arrays[member], path / member
-        attributes |= dict(node.attrs)
-    cards = cards_of(attributes.get("header") or {})
-    if isinstance(unit := attributes.get("units"), str):
-        cards.setdefault("BUNIT", unit)
-    return Image(cards, SlicedArray(node, _packing(attributes), _folder_identity(path)))
-
-
-def _packing(attributes: dict[str, Any]) -> Scaling:
-    """The scaling of the CF conventions, which xarray writes."""
-    names = {"BSCALE": "scale_factor", "BZERO": "add_offset", "BLANK": "_FillValue"}
-    cards: Cards = cards_of({key: attributes.get(name) for key, name in names.items()})
-    blank = cards.get("BLANK")
-    scale, zero = number(cards, "BSCALE", 1.0), number(cards, "BZERO", 0.0)
-    return Scaling(scale, zero, None if isinstance(blank, str) else blank)
-
-
-def _folder_identity(folder: Path) -> str:
-    """Changes when any file in the folder does, in whatever order they are listed."""
-    total = 0
-    for path in folder.rglob("*"):
-        if path.is_file():
-            status = path.stat()
-            total += int(fingerprint(path.resolve(), status.st_size, status.st_mtime_ns), 16)
-    return fingerprint(total)

@@ -120,7 +120,9 @@ def open_casa(path: Path) -> Image:
         ) from None
     if mask is not None and mask.shape != data.shape:
         raise InputError(f"its mask {mask_name} has another shape; export it to FITS")
-    return Image(cards, CasaArray(data, mask, InputFile.at(path / "table.dat")), beams)
+    array = CasaArray(data, mask, InputFile.at(path / "table.dat"))
+    array.identify(cards, *(tiles.file for tiles in (data, mask) if tiles is not None))
+    return Image(cards, array, beams)
 
 
 def _tile_file(table: Path, value_type: str) -> TileFile:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -21,6 +22,8 @@ from chunkfinder.engine.checkpoint.keys import fingerprint
 from chunkfinder.errors import RunError
 from chunkfinder.volumes.volume import Volume, Voxels, voxel_bytes
 
+_SAMPLED_PIECES, _SAMPLED_BYTES = 64, 1 << 16
+_GOLDEN = (5**0.5 - 1) / 2
 _PIECE_VOXELS = 1 << 18  # a MiB of float32
 # Blocks of whole rows suit every stage once a plane holds many such pieces. They are several
 # planes deep, so that a halo along the spectra adds little.
@@ -33,6 +36,13 @@ class StoredArray(ABC):
     shape: Lengths
     key: str
     chunks: Lengths | None = None  # the pieces in which it is stored
+    content = ""  # a digest of the header and a sample, which outlasts a move or a copy
+    earlier_key = ""  # the key that the first release gave it, where that is another
+
+    def identify(self, cards: Cards, *files: InputFile) -> None:
+        """Add the header and a sample to the key, as an archive gives files the same times."""
+        self.content = fingerprint(cards, [file.sample() for file in files])
+        self.earlier_key, self.key = self.key, fingerprint(self.key, self.content)
 
     @abstractmethod
     def read(self, slices: Slices) -> Voxels:
@@ -49,6 +59,13 @@ class Image(NamedTuple):
     cards: Cards
     array: StoredArray
     beams: NDArray[np.float64] | None = None
+
+
+def spread_out(total: int, count: int) -> list[int]:
+    """About `count` numbers below `total`, with both ends, in step with no row or plane."""
+    if total <= count:
+        return list(range(total))
+    return sorted({total - 1, *(int(n * _GOLDEN % 1 * total) for n in range(count))})
 
 
 def shared_part(first: Slices, second: Slices) -> tuple[Slices, Slices]:
@@ -76,6 +93,14 @@ class InputFile:
     def at(path: Path) -> InputFile:
         status = path.stat()
         return InputFile(path.resolve(), status.st_size, status.st_mtime_ns)
+
+    def sample(self) -> str:
+        """A digest of pieces from all through the file, or of all of a small one."""
+        digest = hashlib.sha256()
+        with self.reading() as descriptor:
+            for piece in spread_out(-(-self.size // _SAMPLED_BYTES), _SAMPLED_PIECES):
+                digest.update(os.pread(descriptor, _SAMPLED_BYTES, piece * _SAMPLED_BYTES))
+        return digest.hexdigest()
 
     @contextmanager
     def reading(self) -> Iterator[int]:

@@ -6,6 +6,7 @@ import contextlib
 import copy
 import math
 import os
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -21,7 +22,8 @@ from chunkfinder.engine.plan.recorder import record
 from chunkfinder.engine.progress import Progress
 from chunkfinder.errors import InputError
 from chunkfinder.readers.container import InputVolume
-from chunkfinder.readers.open import open_cube, unpacked
+from chunkfinder.readers.earlier import earlier_key, is_copy_of
+from chunkfinder.readers.open import free_unpacked, open_cube, surveyed, unpacked
 from chunkfinder.store.format import StoredVolume, is_store, open_store
 from chunkfinder.store.keep import find_kept, keep
 from chunkfinder.volumes.volume import Volume
@@ -33,9 +35,14 @@ _BLOCK_VOXELS = 1 << 21
 
 def convert(cube: Cube, engine: Engine, in_place: bool = False) -> Volume:
     """Return the cube's voxels from a store, made if need be, unless they are read in place."""
+    cube = replace(cube, voxels=engine.on_disk(surveyed, cube.voxels) or cube.voxels)
+    engine.on_disk(_adopt_earlier_store, cube, engine)
     # A store of this input outlasts a run on another region of it, or one in place.
-    markers = engine.scratch.root.glob(f"*/{_source_marker(cube)}")
-    engine.scratch.used.update(marker.parent for marker in markers)
+    array = cube.voxels.array if isinstance(cube.voxels, InputVolume) else None
+    for name in (_source_marker(cube), f"source-{array and array.earlier_key}"):
+        engine.scratch.used.update(
+            marker.parent for marker in engine.scratch.root.glob(f"*/{name}")
+        )
     if (existing := _existing(cube, in_place)) is not None:
         return existing
     if in_place:
@@ -53,8 +60,23 @@ def default_store(path: Path) -> Path:
 def _holds(path: Path, cube: Cube) -> bool:
     """Whether there is a whole store at the path, made from the cube as it is now."""
     with contextlib.suppress(InputError):
-        return is_store(path) and open_store(path).key == cube.voxels.key
+        if is_store(path):
+            stored = open_store(path)
+            is_earlier = stored.key == earlier_key(cube) and is_copy_of(stored, cube)
+            return is_earlier or stored.key == cube.voxels.key
     return False
+
+
+def _adopt_earlier_store(cube: Cube, engine: Engine) -> None:
+    """Give today's key to the first release's store of this input, if it is of this very cube."""
+    old, new = (
+        engine.scratch.root / f"{_STAGE}-{key}" for key in (earlier_key(cube), cube.voxels.key)
+    )
+    if old.is_dir() and not new.exists():
+        if any(_holds(store, cube) for store in old.glob("*.zarr")):
+            os.rename(old, new)
+        else:
+            engine.scratch.free(old)
 
 
 def convert_cube(
@@ -66,6 +88,7 @@ def convert_cube(
     """Convert a cube to a store, which appears only once it is whole, and return its path."""
     take_mpi_role(compute)
     cube = open_cube(given.path, given)
+    cube = replace(cube, voxels=surveyed(cube.voxels))
     assert cube.path is not None
     path = (path or default_store(cube.path)).absolute()
     if _holds(path, cube):
@@ -100,11 +123,14 @@ def _source_marker(cube: Cube) -> str:
 
 def _store(cube: Cube, engine: Engine) -> Volume:
     if (kept := find_kept(cube.voxels.key, cube.shape, engine, _STAGE)) is not None:
+        free_unpacked(cube, engine)
         return kept
     volume = copy.copy(unpacked(cube, engine).voxels)
     if isinstance(volume, InputVolume):
         volume.align = volume.long_reads
-    return keep(volume, engine, _STAGE, voxels=_BLOCK_VOXELS, cube=cube.describe())
+    kept = keep(volume, engine, _STAGE, voxels=_BLOCK_VOXELS, cube=cube.describe())
+    free_unpacked(cube, engine)
+    return kept
 
 
 def _existing(cube: Cube, in_place: bool) -> Volume | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gzip
+import itertools
 import math
 import re
 from collections.abc import Callable, Iterator
@@ -30,7 +31,7 @@ from chunkfinder.cube.scaling import Scaling
 from chunkfinder.engine.blocks import Lengths
 from chunkfinder.errors import InputError
 from chunkfinder.readers import gzipped
-from chunkfinder.readers.container import Image, InputFile
+from chunkfinder.readers.container import Image, InputFile, StoredArray
 from chunkfinder.readers.fits_reader import FitsArray
 from chunkfinder.readers.tiles import TiledArray, row_type
 
@@ -40,6 +41,7 @@ _MOST_BEAM_TABLE_BYTES = 64 << 20
 _MOST_FILE_BYTES = 1 << 60
 _OTHER_ARCHIVES = (b"BZh", b"PK\x03\x04", b"\xfd7zXZ", b"\x1f\x9d", b"\x28\xb5\x2f\xfd")
 _END = re.compile(rb"(?:.{%d})*?END[\s\0]{5}" % CARD_BYTES, re.DOTALL)
+_BEAM = re.compile(r"(BMAJ|BMIN|BPA)\d*")
 _NOT_INHERITED = ("BSCALE", "BZERO", "BLANK", "EXTNAME")
 
 
@@ -102,10 +104,12 @@ def _open(
             f"the header promises {hdu.size} bytes of data, but the file holds only "
             f"{max(length - hdu.offset, 0)}; it is truncated, so copy or write it again"
         )
-    beams = None if is_last else _beams_after(hdus, stream)
+    beams = _beams_in(itertools.chain(() if is_last else hdus, before), stream)
     cards = hdu.cards
     if cards.get("INHERIT") is True and before:
         cards = {k: v for k, v in before[0].cards.items() if k not in _NOT_INHERITED} | cards
+    elif before and "BMAJ" not in cards:  # the primary header often keeps the beam for all images
+        cards = {k: v for k, v in before[0].cards.items() if _BEAM.fullmatch(k)} | cards
     prefix = "Z" if hdu.is_tiled else ""
     shape, dtype = _shape(cards, prefix), _dtype(cards, prefix)
     if len(shape) > MOST_AXES or 0 in shape or not shape:
@@ -114,8 +118,11 @@ def _open(
     if hdu.is_tiled:
         if packed:
             raise InputError("it is both tile-compressed and gzipped; gunzip it first")
-        return Image(cards, TiledArray(array, hdu.cards), beams)
-    return Image(cards, gzipped.GzipArray(array) if packed else array, beams)
+        stored: StoredArray = TiledArray(array, hdu.cards)
+    else:
+        stored = gzipped.GzipArray(array) if packed else array
+    stored.identify(cards, file)
+    return Image(cards, stored, beams)
 
 
 def _find(
@@ -185,7 +192,7 @@ def _data_bytes(cards: Cards, index: int) -> int:
     return _dtype(cards).itemsize * (math.prod(shape) + heap)
 
 
-def _beams_after(hdus: Iterator[Hdu], stream: BufferedIOBase) -> NDArray[np.float64] | None:
+def _beams_in(hdus: Iterator[Hdu], stream: BufferedIOBase) -> NDArray[np.float64] | None:
     for hdu in hdus:
         if not hdu.is_called("BEAMS") or hdu.cards.get("XTENSION") != "BINTABLE":
             continue

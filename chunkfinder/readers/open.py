@@ -1,4 +1,4 @@
-"""Opens any kind of cube, reading its header and none of its voxels."""
+"""Opens any kind of cube, reading its header and a sample that tells it from others."""
 
 from __future__ import annotations
 
@@ -14,22 +14,25 @@ import numpy as np
 
 from chunkfinder.config.settings import InputSettings
 from chunkfinder.cube.axes import AxisOrder, axis_type, chosen_planes, region_box
-from chunkfinder.cube.beam import ellipses_of_plane, read_beam
+from chunkfinder.cube.beam import ellipses_of_cards, ellipses_of_plane, read_beam
 from chunkfinder.cube.coordinates import Floats, read_coordinates
 from chunkfinder.cube.cube import Cube
 from chunkfinder.cube.header import Cards, cards_of, count, text_of
+from chunkfinder.cube.scaling import Calibrated, Scaling
+from chunkfinder.cube.sky_grid import read_grid
 from chunkfinder.cube.units import conversion, parse_unit, unit_text
 from chunkfinder.cube.wcs_cards import keeping_axes
 from chunkfinder.engine.blocks import Box, triple
 from chunkfinder.engine.engine import Engine
 from chunkfinder.errors import InputError, warn
-from chunkfinder.readers.arrays import open_object, open_zarr
+from chunkfinder.readers.arrays import open_object
 from chunkfinder.readers.casa import open_casa
 from chunkfinder.readers.container import Image, InputVolume, StoredArray
 from chunkfinder.readers.fits_file import open_fits
 from chunkfinder.readers.gzipped import STREAM_BYTES, GzipArray
 from chunkfinder.readers.spectral import is_spectral_cube, open_spectral_cube, stokes_component
-from chunkfinder.store.format import is_store, open_store
+from chunkfinder.readers.zarr_image import ZarrArray, open_labelled, open_zarr
+from chunkfinder.store.format import edited_store, is_store, open_store
 from chunkfinder.volumes.arithmetic import Cropped
 from chunkfinder.volumes.volume import Volume
 
@@ -42,6 +45,7 @@ class _Contents(NamedTuple):
     axes: AxisOrder
     held: Box
     data: StoredArray | Volume  # a Volume for a store, which holds one plane as z, y, x
+    provenance: tuple[str, str]
 
     def volume(self, axes: AxisOrder, region: Box) -> Volume:
         if isinstance(self.data, StoredArray):
@@ -56,8 +60,8 @@ def open_cube(source: Any, settings: InputSettings | None = None, header: Any = 
 
     `source` is a path (FITS, CASA image or zarr, with an optional ``[extension]``), a numpy or
     dask array, an HDU, an HDUList or a SpectralCube. `header` (an astropy Header or WCS, a dict
-    or text) describes an array, or replaces the header that the source has. No voxel is read from
-    a file; the Cube's are indexed z, y, x, whatever the file's order.
+    or text) describes an array, or replaces the header that the source has. Of a file's voxels only
+    a sample is read; the Cube's are indexed z, y, x, whatever the file's order.
     """
     settings = settings or InputSettings()
     if source is None:
@@ -84,7 +88,10 @@ def open_cube(source: Any, settings: InputSettings | None = None, header: Any = 
         unit, scale = _flux_unit(cards, settings.flux_unit)
         coordinates = read_coordinates(cards, axes, region.start, settings)
         table = ellipses_of_plane(contents.beams, axes.stokes_plane, axes.shape[0])
+        table = ellipses_of_cards(cards, axes.shape[0]) if table is None else table
         table = None if table is None else table[region.slices[0]]
+        per_beam = unit.endswith("/beam")
+        grid = read_grid(coordinates, region.shape, settings.pixel_scale, per_beam)
         return Cube(
             name=path.name if path else "cube",
             path=path,
@@ -93,12 +100,15 @@ def open_cube(source: Any, settings: InputSettings | None = None, header: Any = 
             axes=axes,
             cards=cards,
             coordinates=coordinates,
-            beam=read_beam(cards, table, flagged, coordinates, settings, unit.endswith("/beam")),
+            beam=read_beam(cards, table, flagged, coordinates, grid, settings, per_beam),
             beam_table=contents.beams,
             flagged=flagged,
             unit=unit,
             flux_scale=scale,
             zeros_are_blank=settings.zeros_are_blank,
+            provenance=contents.provenance,
+            grid=grid,
+            nominal_pixels=settings.pixel_scale == "nominal",
         )
 
 
@@ -125,12 +135,27 @@ def open_companion(path: Path, cube: Cube, engine: Engine | None = None) -> Volu
                 "it is {2} x {1} x {0}, but {3} is {6} x {5} x {4}; give a cube of that size, or "
                 "of the region's".format(*held.shape, cube.name, *cube.full_shape)
             )
-    return volume if engine is None else _unpacked(volume, engine)
+    return (
+        volume if engine is None else _unpacked(engine.on_disk(surveyed, volume) or volume, engine)
+    )
+
+
+def surveyed(volume: Volume) -> Volume:
+    """Return the volume; a zarr array under a key that covers every chunk, which a run needs."""
+    if isinstance(volume, InputVolume) and isinstance(volume.array, ZarrArray):
+        return InputVolume(volume.array.surveyed(), volume.axes, volume.region)
+    return volume
 
 
 def unpacked(cube: Cube, engine: Engine) -> Cube:
     """Return the cube, with a gzip file's voxels unpacked to scratch under the same key."""
     return replace(cube, voxels=_unpacked(cube.voxels, engine))
+
+
+def free_unpacked(cube: Cube, engine: Engine) -> None:
+    """Delete what `unpacked` wrote."""
+    if isinstance(cube.voxels, InputVolume) and isinstance(array := cube.voxels.array, GzipArray):
+        engine.scratch.free(engine.scratch.folder("unpacked", array.key))
 
 
 def _unpacked(volume: Volume, engine: Engine) -> Volume:
@@ -168,7 +193,13 @@ def _locate(source: Any) -> tuple[Path, str | None]:
 
 
 def _open(source: Any, member: str | None, header: Any) -> _Contents:
-    if not isinstance(source, Path):
+    if type(source).__module__.startswith(("zarr.", "xarray.")) and hasattr(source, "dtype"):
+        image = (
+            open_labelled(source)
+            if header is None
+            else open_object(getattr(source, "data", source))
+        )
+    elif not isinstance(source, Path):
         image = open_spectral_cube(source) if is_spectral_cube(source) else open_object(source)
     elif not source.exists():
         raise InputError("there is no such file; check the path")
@@ -178,7 +209,7 @@ def _open(source: Any, member: str | None, header: Any) -> _Contents:
         image = open_casa(source)
     elif any((source / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup")):
         if is_store(source):
-            return _open_store(source)
+            return _open_store(source, member)
         image = open_zarr(source, member)
     else:
         raise InputError("it is not a FITS file, a CASA image or a zarr array; give one of those")
@@ -186,7 +217,8 @@ def _open(source: Any, member: str | None, header: Any) -> _Contents:
     cards = image.cards if header is None else _given_cards(header, image)
     cards = cards | {"NAXIS": len(lengths)} | {f"NAXIS{i}": n for i, n in enumerate(lengths, 1)}
     axes = AxisOrder.find(cards, lengths)
-    return _Contents(cards, image.beams, axes, Box.of(axes.shape), image.array)
+    provenance = str(source.resolve()) if isinstance(source, Path) else "", image.array.content
+    return _Contents(cards, image.beams, axes, Box.of(axes.shape), image.array, provenance)
 
 
 def _given_cards(header: Any, image: Image) -> Cards:
@@ -209,18 +241,27 @@ def _given_cards(header: Any, image: Image) -> Cards:
     return keeping_axes(cards, kept)
 
 
-def _open_store(path: Path) -> _Contents:
-    volume = open_store(path)
+def _open_store(path: Path, member: str | None) -> _Contents:
+    volume: Volume
+    if (saved := edited_store(path, known=member == "edited")) is not None:
+        array = open_zarr(path, None, plain=True).array
+        plain = AxisOrder.find({}, array.shape[::-1])
+        volume = surveyed(InputVolume(array, plain, Box.of(plain.shape)))
+    else:
+        volume = stored = open_store(path)
+        saved = stored.attributes
+        if stored.counts() is None:  # it was touched, so zarr may have put infinities in it
+            volume = Calibrated(stored, Scaling())
     try:
-        saved = volume.attributes
         cards = cards_of(saved["header"])
         axes = AxisOrder.find(cards, tuple(saved["axis_lengths"]))
         axes = replace(axes, planes=tuple(saved["planes"]))
         beams = None if saved["beams"] is None else np.array(saved["beams"], float).reshape(-1, 5)
         held = Box.of(volume.shape).shifted(triple(saved["origin"]))
+        source = saved["source"]["path"]
     except (KeyError, TypeError, ValueError):
         raise InputError("it holds no header; make a store with `chunkfinder convert`") from None
-    return _Contents(cards, beams, axes, held, volume)
+    return _Contents(cards, beams, axes, held, volume, (str(Path(source or path).resolve()), ""))
 
 
 def _choose_planes(contents: _Contents, stokes: int | str | None, region: object) -> AxisOrder:

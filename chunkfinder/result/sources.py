@@ -55,7 +55,7 @@ class Source:
         """
         cube, box = self._result._input(), self._padded(margin)
         data = as_dask(cube.calibrated(cube.voxels))[box.slices]
-        return as_spectral_cube(data, cube.image_header(box, "cube"))
+        return as_spectral_cube(data, cube.image_header(box, "cube", standard=True))
 
     def cubelet_mask(self, margin: int = 10) -> NDArray[np.bool_]:
         """Return which voxels of the `cubelet` with the same margin belong to the source."""

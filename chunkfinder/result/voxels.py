@@ -86,7 +86,10 @@ class MaskFile(SourceVoxels):
         with silencing_warnings():  # the run gave those that its header deserves
             mask = open_cube(path)
         self._path, self._volume, self.origin, self.shape = path, mask.voxels, origin, mask.shape
-        self.header, self.input_header = mask.image_header(axes="cube"), mask.image_header()
+        self.header, self.input_header = (
+            mask.image_header(axes="cube", standard=True),
+            mask.image_header(),
+        )
         catalogue = catalogue[np.argsort(catalogue["id"])]  # an editor may have sorted it
         first, last = (
             np.column_stack([catalogue[f"{axis}_{end}"].value for axis in "zyx"]) - origin

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from chunkfinder.engine.blocks import Box, Shape, triple
 from chunkfinder.engine.checkpoint import records
 from chunkfinder.engine.checkpoint.keys import fingerprint
-from chunkfinder.errors import InputError
+from chunkfinder.errors import InputError, warn
 from chunkfinder.store.shards import CHUNK, ShardedArray
 from chunkfinder.volumes.counts import Counts
 from chunkfinder.volumes.volume import Volume, Voxels, voxel_bytes
@@ -104,17 +104,48 @@ def open_store(path: Path) -> StoredVolume:
         manifest: Manifest = records.load(path / _MANIFEST, Manifest)
         sizes, times = _survey(array)
         for shard, size, expected in zip(array.shards, sizes, manifest.sizes, strict=True):
-            if size != expected:
+            if size != expected and not array.has_shard(shard):  # zarr leaves blank chunks out
                 raise ValueError(f"{array.file_of(shard).name} has {size} bytes, not {expected}")
         shape, key = triple(ours["shape"]), ours["key"]
     except records.Damaged:
         raise InputError(f"The store {path} has no readable manifest. {remedy}") from None
     except (OSError, ValueError, KeyError, TypeError) as error:
+        if isinstance(error, FileNotFoundError) and Path(error.filename).name.startswith("c."):
+            remedy += " If you blanked all of that shard with zarr, end the path with [edited]."
         raise InputError(f"The store {path} cannot be used: {error}. {remedy}") from None
-    if np.array_equal(times, manifest.times):
+    if np.array_equal([sizes, times], manifest[:2]):
         return StoredVolume(array, shape, key, manifest.counts if manifest.counts.total else None)
     # Copied, or edited with zarr: nothing worked out from the old voxels can be trusted.
     return StoredVolume(array, shape, fingerprint(key, times))
+
+
+def edited_store(path: Path, known: bool = False) -> dict[str, Any] | None:
+    """Return the description of the cube, if zarr has changed a store so that only it can read it.
+
+    It deletes a shard that becomes all blank. That looks like a loss, unless the edit is `known`
+    or has left other shards shorter.
+    """
+    try:
+        metadata = _metadata(path)
+        ours = metadata["attributes"]["chunkfinder"]
+        if ours["format"] > FORMAT_VERSION or metadata["shape"] != ours["shape"]:
+            return None
+        if known or not (path / _MANIFEST).exists():
+            is_ours = metadata["codecs"][0]["configuration"].get("index_location") == "start"
+            return None if is_ours and not known else dict(ours["cube"])
+        array = ShardedArray.from_metadata(path, metadata)
+        if all(array.file_of(shard).exists() for shard in array.shards):
+            return None
+        sizes = zip(array.shards, records.load(path / _MANIFEST, Manifest).sizes, strict=True)
+        left = [(shard, size) for shard, size in sizes if array.file_of(shard).exists()]
+        rewritten = [shard for shard, size in left if array.file_of(shard).stat().st_size != size]
+    except (OSError, ValueError, KeyError, TypeError, records.Damaged):
+        return None
+    if not (rewritten and all(map(array.has_shard, rewritten))):
+        return None
+    missing = len(array.shards) - len(left)
+    warn(f"{path} has been edited with zarr. Its {missing} missing shards are taken to be blank.")
+    return dict(ours["cube"])
 
 
 def _checksum(array: ShardedArray, ours: dict[str, Any]) -> str:

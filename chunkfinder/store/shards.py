@@ -144,10 +144,9 @@ class ShardedArray:
                 table, size = file.read(self._index_bytes), os.fstat(file.fileno()).st_size
         except FileNotFoundError:
             return False
-        table, checksum = table[:-CHECKSUM_BYTES], table[-CHECKSUM_BYTES:]
-        if size < self._index_bytes or google_crc32c.value(table) != int.from_bytes(
-            checksum, "little"
-        ):
+        end = self._index_bytes - self._trailer
+        table, checksum = table[:end], int.from_bytes(table[end:], "little")
+        if size < self._index_bytes or (self.checked and google_crc32c.value(table) != checksum):
             return False
         return bool(np.frombuffer(table, "<i8").reshape(-1, 2).sum(axis=1).max() <= size)
 

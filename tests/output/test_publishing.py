@@ -63,7 +63,7 @@ def test_none_of_the_old_files_are_left_but_the_users_are(tmp_path):
         "cubelets/notes.txt": "mine",
     }
     assert not (tmp_path / "plots").exists()
-    assert os.listdir(tmp_path / HIDDEN) == ["results.files"]
+    assert sorted(os.listdir(tmp_path / HIDDEN)) == ["results.cube", "results.files"]
 
 
 @pytest.mark.parametrize("next_key", ["new", "other"])

@@ -122,7 +122,8 @@ def test_channel_noise_is_the_same_in_strips(run, monkeypatch, statistic):
 def test_channels_without_noise_are_reported(run, caplog):
     data = reference.noisy_cube(SHAPE)
     data[2], data[3:5] = np.nan, 1
-    assert np.isnan(whole(run(data, scale_noise={}).searched)[2:5]).all()
+    blank = np.isnan(whole(run(data, scale_noise={}).searched)[2:5]).all(axis=(1, 2))
+    assert blank.tolist() == [not (np.abs(channel) > 0).any() for channel in data[2:5]]
     assert "2 of 24 channels" in caplog.text
 
 

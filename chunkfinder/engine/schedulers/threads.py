@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import itertools
+import sys
 import threading
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -16,6 +17,7 @@ Result = TypeVar("Result")
 
 # Freed memory is kept for the next task until the process nears what was projected for it.
 TRIM_SHARE = 0.9
+_GRACE_SECONDS = 1.0
 
 
 class Stopped(BaseException):
@@ -80,9 +82,12 @@ def run_on_threads(
         finished(key[1], box.pop())
 
     graph = {("task", index): (partial(boxed, item),) for index, item in items.items()}
-    with ThreadPoolExecutor(stage.concurrency) as pool:
-        callbacks = [(None, None, None, deliver, None)]
-        try:
-            dask.threaded.get(graph, list(graph), pool=pool, callbacks=callbacks, chunksize=1)
-        finally:
-            stopper.stop()
+    pool, callbacks = ThreadPoolExecutor(stage.concurrency), [(None, None, None, deliver, None)]
+    try:
+        dask.threaded.get(graph, list(graph), pool=pool, callbacks=callbacks, chunksize=1)
+    finally:
+        stopper.stop()
+        # Nothing interrupts a kernel. After a signal, its thread is left to end when it returns.
+        closing = threading.Thread(target=pool.shutdown, daemon=True)
+        closing.start()
+        closing.join(_GRACE_SECONDS if isinstance(sys.exception(), KeyboardInterrupt) else None)

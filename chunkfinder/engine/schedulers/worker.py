@@ -25,6 +25,7 @@ from chunkfinder.engine.memory import release_freed_memory, reuse_freed_memory
 from chunkfinder.engine.plan.budget import WORKER_OVERHEAD, format_bytes
 from chunkfinder.engine.plan.nodes import room_in_process
 from chunkfinder.engine.plan.resources import available_memory
+from chunkfinder.engine.process import own_process
 from chunkfinder.engine.schedulers.slots import slot
 from chunkfinder.engine.schedulers.task_file import TaskFile
 from chunkfinder.engine.schedulers.threads import TRIM_SHARE, Stopped, Stopper
@@ -73,6 +74,8 @@ def software() -> str:
 
 def introduce(owner: str, locks: list[str], inputs: list[str], dask_worker: Any) -> dict[str, Any]:
     """Describe this worker, in plain types that another version can read."""
+    if JOB_VARIABLE in os.environ:  # a batch job that the driver submitted
+        own_process()
     reuse_freed_memory()
     unseen = [path for path in locks if lock_owner(Path(path)) != owner]
     return {
@@ -219,6 +222,7 @@ def serve() -> None:
             worker.http_server.stop()
             await worker.finished()
 
+    own_process()
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     if line := sys.stdin.readline():
         threading.Thread(target=die_with_driver, daemon=True).start()

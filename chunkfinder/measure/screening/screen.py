@@ -152,7 +152,9 @@ def _beam_areas(boxes: Boxes, cube: Cube) -> Reals:
     if cube.beam is None:
         return np.ones(boxes.size)
     below = np.concatenate([[0.0], np.cumsum(cube.beam.areas)])
-    return np.asarray((below[boxes.stop[:, 0]] - below[boxes.start[:, 0]]) / boxes.extents[:, 0])
+    nominal = (below[boxes.stop[:, 0]] - below[boxes.start[:, 0]]) / boxes.extents[:, 0]
+    _, y, x = (boxes.start + boxes.stop - 1).T / 2
+    return np.asarray(nominal / cube.beam.grid.areas(x, y))
 
 
 def _features(

@@ -32,8 +32,8 @@ def weighting(findings: Findings) -> Weighting:
     widths, unit = np.ones(len(z)), "pix"
     if is_spectral:
         widths = np.abs(coordinates.spectral(z + 0.5) - coordinates.spectral(z - 0.5))
-        unit = coordinates.spectral_unit
-    integrated = _product(cube.unit, unit) if is_spectral else cube.unit
+        widths, unit = widths * coordinates.line_scale, coordinates.spectral_unit
+    integrated = _product(cube.unit, coordinates.line_unit) if is_spectral else cube.unit
     units = {"moment0": integrated, "moment1": unit, "moment2": unit}
     return Weighting(coordinates.spectral(z), widths, data_sign(findings), math.nan, units)
 

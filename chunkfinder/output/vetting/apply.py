@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from chunkfinder.cube.spectral_axis import SPECTRAL_UNITS
 from chunkfinder.cube.units import conversion
-from chunkfinder.cube.wcs_cards import SPECTRAL_UNITS
 from chunkfinder.engine.checkpoint.keys import key_of
 from chunkfinder.errors import InputError, warn
 from chunkfinder.output.publish import Publisher, Target

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import re
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from chunkfinder.cube.cube import Cube
+from chunkfinder.cube.summing import summing_of
 
 _SPECTRAL_NAMES = {
     "FREQ": "Frequency",
@@ -65,6 +65,8 @@ def spectral_axis(cube: Cube) -> SpectralAxis:
     widths = np.abs(coordinates.spectral(channels + 0.5) - coordinates.spectral(channels - 0.5))
     name = _SPECTRAL_NAMES.get(coordinates.spectral_type, coordinates.spectral_type)
     over, steps = (unit, widths / size) if unit == "km/s" else (coordinates.spectral_unit, widths)
+    if coordinates.line_scale != 1:  # a redshift, which is integrated over as a velocity
+        over, steps = "km/s", widths * coordinates.line_scale / 1e3
     receding = -1 if coordinates.spectral_type in ("FREQ", "ENER", "WAVN") else 1
     return SpectralAxis(name, unit, 1 / size, values / size, widths / size, over, steps, receding)
 
@@ -84,9 +86,7 @@ def sky_labels(cube: Cube) -> tuple[str, str]:
 
 def summed_unit(cube: Cube) -> str:
     """The unit of an integrated spectrum. It stays per beam when the beam is unknown."""
-    if cube.per_beam and cube.beam is not None:
-        return re.sub(r"\s*(/\s*beam|beam-1)", "", cube.unit).strip()
-    return cube.unit
+    return summing_of(cube).unit
 
 
 def moment_label(cube: Cube) -> str:

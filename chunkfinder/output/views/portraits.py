@@ -106,7 +106,7 @@ def draw_portraits(
 
     sign, widths = apertures.data_sign(findings), spectral_axis(findings.cube).moment_widths
     scale, columns = apertures.integrated_scale(findings), findings.measured.columns
-    portraits = []
+    areas, portraits = apertures.pixel_areas(findings, rows), []
     for slot, (row, source, frame) in enumerate(zip(rows.tolist(), sources, frames, strict=True)):
         own = spectra[slot]
         if "baseline" in own and "filtered" in own:
@@ -128,7 +128,9 @@ def draw_portraits(
                 lines["peak"],
                 lines.get("filtered"),
                 lines.get("baseline"),
-                (own["integrated"] * scale).astype(np.float32) if readable[slot] else None,
+                (own["integrated"] * scale * areas[slot]).astype(np.float32)
+                if readable[slot]
+                else None,
             )
         )
     return portraits

@@ -121,9 +121,11 @@ class Cube:
         Where the beam varies, it has the typical one of the box's channels. With `standard`, a
         spectral axis such as VELOCITY gets the FITS type that it was read as.
         """
-        return as_header(self.image_cards(box, axes))
+        return as_header(self.image_cards(box, axes, standard))
 
-    def image_cards(self, box: Box | None, axes: Literal["input", "cube", "sky"]) -> Cards:
+    def image_cards(
+        self, box: Box | None, axes: Literal["input", "cube", "sky"], standard: bool = False
+    ) -> Cards:
         """`image_header` as plain cards, which cost far less when there is one for each source."""
         box = Box.of(self.shape) if box is None else box
         inside = box.shifted(self.origin)

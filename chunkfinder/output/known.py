@@ -87,7 +87,7 @@ def _fluxes(
     # A spectrum too short to give its own noise takes the search's, if that is a voxel's.
     if findings.detection.has_voxel_noise and not findings.prepared.rescaled:
         summed = np.sqrt(pixels * np.minimum(pixels, beam_area(cube))) / np.median(
-            channels.divisors
+            channels.summing.divisors
         )
         noise = np.where(np.isnan(noise), findings.statistics.spread * summed, noise)
     return flux, noise * gain * forced.correlation_factor(lagged)

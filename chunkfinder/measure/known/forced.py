@@ -97,7 +97,7 @@ def enclosed_shares(apertures: Sources, x: Reals, y: Reals, z: Reals, cube: Cube
             -((offsets.real / major[owner]) ** 2 + (offsets.imag / minor[owner]) ** 2) / 2
         )
         shares[rows] = np.bincount(owner - rows[0], beam) / cube.beam.areas[channels[rows]]
-    return shares
+    return shares * cube.beam.grid.areas(x, y)
 
 
 def measure_lines(spectra: Reals, centres: Reals, spans: Reals, widths: Reals) -> Lines:

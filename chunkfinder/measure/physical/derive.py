@@ -8,6 +8,7 @@ import numpy as np
 
 from chunkfinder.config.sections.output import Cosmology
 from chunkfinder.cube.cube import Cube
+from chunkfinder.cube.summing import summing_of
 from chunkfinder.cube.units import parse_unit
 from chunkfinder.measure.columns import PHYSICAL, Column, Needs, is_image
 from chunkfinder.measure.cutouts import Reals
@@ -109,20 +110,19 @@ def mass_per_flux(cube: Cube, z: Reals, distance: Reals) -> Reals:
     hertz = frequency * doppler.rest_velocity_step(cube, z) / doppler.LIGHT_KMS
     janskys = _janskys(cube, frequency)
     per_jansky = HI_MASS * distance**2 * hertz / _spectral_step(cube, z)
+    per_jansky /= cube.coordinates.line_scale
     return per_jansky * (np.nan if janskys is None else janskys)
 
 
 def _janskys(cube: Cube, frequency: Reals) -> Reals | float | None:
-    """The flux density in Jy of one unit of a sum over pixels, in beams if the unit is per beam."""
+    """The flux density in Jy of one unit of a sum over pixels, as `summing_of` takes it."""
     from astropy import units
 
-    unit = parse_unit(cube.unit) if cube.unit else None
+    unit = parse_unit(summing_of(cube).unit) if cube.unit else None
     if unit is None:
         return None
     pixel = math.radians(cube.coordinates.pixel_size) ** 2 * units.sr
-    wholes = [unit, unit * units.pix]
-    wholes += [unit * units.beam] if cube.beam else []
-    wholes += [unit * pixel] if cube.coordinates.has_sky else []
+    wholes = [unit, unit * pixel] if cube.coordinates.has_sky else [unit]
     for whole in map(units.Unit, wholes):
         if whole.is_equivalent(units.Jy):
             return float(whole.to(units.Jy))

@@ -37,6 +37,13 @@ Source = Annotated[
         "defaults.",
     ),
 ]
+More = Annotated[
+    list[str] | None,
+    typer.Argument(
+        metavar="[SOFIA]...",
+        help="As for SoFiA: more parameter files and key=value words, of which the last counts.",
+    ),
+]
 Overrides = Annotated[
     list[str] | None,
     typer.Option(
@@ -123,11 +130,13 @@ def changes(preset: str | None, overrides: list[str] | None) -> list[str]:
     return ([] if preset is None else [f"preset={preset}"]) + (overrides or [])
 
 
-def settings_for(source: Path, overrides: list[str] | None) -> "Settings":
+def settings_for(
+    source: Path, overrides: list[str] | None, more: list[str] | None = None
+) -> "Settings":
     """The settings of a command that needs a cube."""
     from chunkfinder.config.load import load_settings
 
-    settings = load_settings(source, overrides or ())
+    settings = load_settings(source, overrides or (), more or ())
     if settings.input.path is None:
         raise InputError(
             f"{source} names no cube. Give input.path (imageFile for Duchamp, input.data for "
@@ -139,12 +148,13 @@ def settings_for(source: Path, overrides: list[str] | None) -> "Settings":
 @app.command()
 def run(
     source: Source,
-    cubes: Annotated[
-        list[Path] | None,
+    others: Annotated[
+        list[str] | None,
         typer.Argument(
-            metavar="[CUBE]...",
+            metavar="[CUBE|SOFIA]...",
             help="Cubes to search in turn. Each gets a directory inside output.directory, and "
-            "their catalogues are joined.",
+            "their catalogues are joined. Or, as for SoFiA, more parameter files and key=value "
+            "words, of which the last counts.",
         ),
     ] = None,
     preset: Preset = None,
@@ -155,13 +165,16 @@ def run(
 
     A run that was stopped goes on from what it had finished.
     """
+    from chunkfinder.config.load import is_sofia_argument
+
     given = changes(preset, overrides)
-    if cubes:
+    words = [other for other in others or () if is_sofia_argument(other)]
+    if cubes := [Path(other) for other in others or () if other not in words]:
         with resumable():
-            status = _run_many(source, cubes, given, quiet)
+            status = _run_many(source, cubes, given, words, quiet)
         raise typer.Exit(status)
     with resumable(), collecting_warnings():
-        settings = settings_for(source, given)
+        settings = settings_for(source, given, words)
 
         from chunkfinder import pipeline
         from chunkfinder.cli.summary import summarise_run
@@ -169,7 +182,9 @@ def run(
         show(summarise_run(pipeline.run(settings, choose_progress(quiet))))
 
 
-def _run_many(source: Path, cubes: list[Path], overrides: list[str], quiet: bool) -> int:
+def _run_many(
+    source: Path, cubes: list[Path], overrides: list[str], words: list[str], quiet: bool
+) -> int:
     from chunkfinder.cli.batch import run_batch
     from chunkfinder.config.load import is_cube
 
@@ -178,17 +193,19 @@ def _run_many(source: Path, cubes: list[Path], overrides: list[str], quiet: bool
     elif source.exists() and not source.is_file():
         raise InputError(f"{source} can be read only once. For many cubes, save it as a file.")
     return run_batch(
-        cubes, lambda more: settings_for(source, overrides + more), choose_progress(quiet)
+        cubes, lambda more: settings_for(source, overrides + more, words), choose_progress(quiet)
     )
 
 
 @app.command()
-def plan(source: Source, preset: Preset = None, overrides: Overrides = None) -> None:
+def plan(
+    source: Source, more: More = None, preset: Preset = None, overrides: Overrides = None
+) -> None:
     """Show the stages, memory and disk that a run would use.
 
     Only the cube's header is read.
     """
-    settings = settings_for(source, changes(preset, overrides))
+    settings = settings_for(source, changes(preset, overrides), more)
 
     from chunkfinder import pipeline
     from chunkfinder.cli.summary import summarise_plan

@@ -1,17 +1,20 @@
 """From whatever the user has (YAML, a peer's file, a cube, a dict) to `Settings`."""
 
+import contextlib
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from chunkfinder.config.draft import Draft
 from chunkfinder.config.peers.duchamp import is_duchamp_line, read_duchamp
+from chunkfinder.config.peers.parameters import Entry
 from chunkfinder.config.peers.parset import is_selavy_line
 from chunkfinder.config.peers.selavy import read_selavy
-from chunkfinder.config.peers.sofia import is_sofia_line, read_sofia
+from chunkfinder.config.peers.sofia.lines import file_entries, is_sofia_line, word_entry
+from chunkfinder.config.peers.sofia.read import read_sofia
 from chunkfinder.config.presets import preset_files
 from chunkfinder.config.settings import Settings
 from chunkfinder.config.text import read_text
@@ -26,14 +29,17 @@ _CUBE_STARTS = (b"SIMPLE  =", b"\x1f\x8b", b"BZh")
 _YAML_LINE = re.compile(r"""\s*(?:["']?\w+["']?\s*:(?:\s|$)|[-{])""")
 
 
-def load_settings(path: str | os.PathLike[str] | None, overrides: Iterable[str] = ()) -> Settings:
+def load_settings(
+    path: str | os.PathLike[str] | None, overrides: Iterable[str] = (), more: Sequence[str] = ()
+) -> Settings:
     """Read and check the settings in a file, whose kind is told from its content.
 
     `path` is YAML or another finder's file; a cube, to search with the defaults; or None, for the
     defaults alone. Each override is ``KEY=VALUE``, as ``--set`` takes it, and its paths start from
     the working directory. The overrides lie over the file, and the file over any preset.
+    As on SoFiA's command line, `path` and `more` may be SoFiA files and ``key=value`` words.
     """
-    return _load(path, [_parse_override(text) for text in overrides])
+    return _load(path, [_parse_override(text) for text in overrides], more)
 
 
 def to_settings(source: SettingsSource, preset: str | None = None) -> Settings:
@@ -59,11 +65,18 @@ def to_settings(source: SettingsSource, preset: str | None = None) -> Settings:
     )
 
 
-def _load(path: str | os.PathLike[str] | None, changes: list[Change]) -> Settings:
+def _load(
+    path: str | os.PathLike[str] | None, changes: list[Change], more: Sequence[str] = ()
+) -> Settings:
     if path is None:
         return _settle(Draft("settings"), changes)
     path = Path(os.path.expanduser(path))
-    settings = _settle(_read(path, {key: value for key, value, _ in changes}), changes)
+    overrides = {key: value for key, value, _ in changes}
+    if more or _is_word(str(path)):
+        draft = _read_arguments([str(path), *more], overrides)
+    else:
+        draft = _read(path, overrides)
+    settings = _settle(draft, changes)
     if settings.output.duchamp is not None:
         # A Duchamp file may replace any file that it names as an output, but not itself.
         outputs = {output.resolve() for output in settings.output.duchamp.files.values()}
@@ -137,10 +150,49 @@ def _read(path: Path, overrides: Mapping[str, Any]) -> Draft:
     if selavy:
         return read_selavy(path, text, overrides)
     if sofia > max(yaml, duchamp):
-        return read_sofia(path, text, overrides)
+        return read_sofia(path, file_entries(path, text), overrides)
     if duchamp > yaml:
         return read_duchamp(path, text, overrides)
     return read_yaml(path, text)
+
+
+def is_sofia_argument(argument: str) -> bool:
+    """Whether a word on the command line is SoFiA's ``key=value``, or names one of its files."""
+    path = Path(os.path.expanduser(argument))
+    if _is_word(argument) or path.suffix == ".par":
+        return True
+    with contextlib.suppress(InputError):
+        return os.path.isfile(path) and not is_cube(path) and _is_sofia_text(read_text(path))
+    return False
+
+
+def _is_sofia_text(text: str) -> bool:
+    lines = text.split("\n")
+    return any(map(is_sofia_line, lines)) and not any(map(is_selavy_line, lines))
+
+
+def _is_word(argument: str) -> bool:
+    return is_sofia_line(argument) and not os.path.exists(argument)
+
+
+def _read_arguments(arguments: Sequence[str], overrides: Mapping[str, Any]) -> Draft:
+    """Read SoFiA's command line: files and words, in order."""
+    if str(overrides.get("preset")).lower() != "none":
+        raise InputError("SoFiA's parameters describe a whole search. Leave the preset out.")
+    entries: list[Entry] = []
+    for argument in arguments:
+        path = Path(os.path.expanduser(argument))
+        if _is_word(argument):
+            entries.append(word_entry(argument))
+        elif not is_cube(path) and _is_sofia_text(text := read_text(path)):
+            entries += file_entries(path, text)
+        else:
+            raise InputError(
+                f"{path} is not a SoFiA parameter file, and only those go with other files or with "
+                "key=value words. Give one cube or settings file, and changes as --set KEY=VALUE."
+            )
+    first = "the command line" if _is_word(arguments[0]) else arguments[0]
+    return read_sofia(Path(first), entries, overrides)
 
 
 def _parse_override(text: str) -> Change:

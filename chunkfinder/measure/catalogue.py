@@ -34,7 +34,9 @@ from chunkfinder.statistics.sampled import sampled_noise
 
 _HALO: Shape = (1, 1, 1)  # to see blank neighbours
 _BYTES_PER_COLUMN = 12  # of one source, on the driver, with the copies made while sorting
-_PIXEL_POSITION = re.compile("([xyz])(_(min|max|average|centroid|positive|(map_|line_)?peak))?")
+_PIXEL_POSITION = re.compile(
+    "([xyz])(_(min|max|average|centroid|positive|w20|wm?50|(map_|line_)?peak))?"
+)
 _WITHOUT_WCS = {"longitude": "x", "latitude": "y"}
 
 _Further = Callable[[Reducer, Columns], Columns]  # a measurement that builds on the earlier ones

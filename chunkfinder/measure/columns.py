@@ -188,6 +188,9 @@ SURVEY: tuple[Column, ...] = (
     *_ellipse("ellipse_3sigma", "the moment-0 pixels above 3 sigma, unweighted"),
     _real("kinematic_angle", Unit.DEGREE, "pos.posAng",
           "Direction in which the emission moves as z rises, anticlockwise from +y; -1 if unknown"),
+    _real("z_w20", Unit.PIXEL, "pos.cartesian.z", "The z of the middle of w20_masked"),
+    _real("z_w50", Unit.PIXEL, "pos.cartesian.z", "The z of the middle of w50_masked"),
+    _real("z_wm50", Unit.PIXEL, "pos.cartesian.z", "The z of the middle of wm50"),
 )
 
 _VELOCITY = "spect.dopplerVeloc.opt"

@@ -197,4 +197,7 @@ def _survey(
         "w20_masked": widths[:, 0],
         "w50_masked": widths[:, 1],
         "wm50": widths[:, 2],
+        "z_w20": widths[:, 4] + boxes.anchor[:, 0],
+        "z_w50": widths[:, 5] + boxes.anchor[:, 0],
+        "z_wm50": widths[:, 6] + boxes.anchor[:, 0],
     }

@@ -38,6 +38,7 @@ class Screened:
     columns: Columns = field(default_factory=dict)
     negative: NDArray[np.bool_] | None = None  # which have a negative sum; None if none has
     diagnostics: Diagnostics | None = None  # if reliability was on, and there were candidates
+    candidates: Columns = field(default_factory=dict)  # all that it compared, if they are wanted
 
 
 @dataclass(frozen=True)

@@ -98,27 +98,32 @@ def _walk_spectra(
 
 
 def masked_widths(totals: Partial, first_rows: Indices, lengths: Indices) -> Reals:
-    """w20, w50, wm50 and the channel of the maximum (n, 4), within each source's own channels."""
-    found = np.zeros((len(lengths), 4))
+    """w20, w50, wm50, the channel of the maximum, and the middle of each width (n, 7).
+
+    Channels count from each source's first. A width that cannot be found is 0, with no middle.
+    """
+    found = np.zeros((len(lengths), 7))
+    found[:, 4:] = np.nan
     _masked_widths(np.ascontiguousarray(totals.spectra[:, MASKED]), first_rows, lengths, found)
     return found
 
 
 @inner
-def _width_at(line: Reals, level: float) -> float:
+def _width_at(line: Reals, level: float) -> tuple[float, float]:
+    """The distance between the outermost crossings of a level, and their middle."""
     low, high = 0, len(line) - 1
     while low <= high and line[low] < level:
         low += 1
     if low > high:
-        return 0.0
+        return 0.0, np.nan
     while line[high] < level:
         high -= 1
-    width = float(high - low)
+    below = above = 0.0
     if low > 0:
-        width += (line[low] - level) / (line[low] - line[low - 1])
+        below = (line[low] - level) / (line[low] - line[low - 1])
     if high < len(line) - 1:
-        width += (line[high] - level) / (line[high] - line[high + 1])
-    return width
+        above = (line[high] - level) / (line[high] - line[high + 1])
+    return high - low + below + above, (high + low + above - below) / 2
 
 
 @inner
@@ -148,7 +153,8 @@ def _masked_widths(spectra: Reals, first_rows: Indices, lengths: Indices, found:
             if line[z] > peak:
                 peak, found[i, 3] = line[z], z
         if peak > 0:
-            found[i, 0], found[i, 1] = _width_at(line, 0.2 * peak), _width_at(line, 0.5 * peak)
+            found[i, 0], found[i, 4] = _width_at(line, 0.2 * peak)
+            found[i, 1], found[i, 5] = _width_at(line, 0.5 * peak)
         span = _central_span(line, total) if total > 0 else 0.0
         if span > 0:
-            found[i, 2] = _width_at(line, 0.45 * total / span)
+            found[i, 2], found[i, 6] = _width_at(line, 0.45 * total / span)

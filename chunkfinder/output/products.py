@@ -145,6 +145,7 @@ def _publisher(settings: Settings, cube: Cube, products: list[Product]) -> Publi
         name = "sofia-" + fingerprint(_sofia_base(settings, cube))
     given, reliability = settings.input, settings.reliability
     inputs = [cube.path, given.weights, given.noise, given.gain, given.mask, given.filtered]
+    inputs += [given.primary_beam, settings.flag.cube]
     inputs += [settings.flag.positions, reliability.positions if reliability else None]
     cutoff, box = settings.weight_cutoff, settings.sliding_box
     inputs += [settings.threshold.weights, cutoff.weights if cutoff else None]

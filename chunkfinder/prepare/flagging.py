@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -78,6 +79,23 @@ class Blanked(Derived):
 
     def need(self, block: Shape) -> int:
         return max(self.source.need(block), voxel_bytes(block) + self.blanks.workspace(block))
+
+
+class Flagged(Derived):
+    """A Volume that is blank wherever another holds a number other than zero."""
+
+    def __init__(self, source: Volume, flags: Volume) -> None:
+        super().__init__(source, flags)
+        self.flags = flags
+
+    def read(self, box: Box) -> Voxels:
+        values, flags = self.source.read(box), self.flags.read(box)
+        np.putmask(values, np.abs(flags, out=flags) > 0, np.nan)
+        return values
+
+    def need(self, block: Shape) -> int:
+        values_and_test = voxel_bytes(block) + math.prod(block)
+        return max(self.source.need(block), values_and_test + self.flags.need(block))
 
 
 def given_blanks(cube: Cube, settings: FlagSettings, channels: Flags) -> Blanks:

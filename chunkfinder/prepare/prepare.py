@@ -67,8 +67,12 @@ def prepare(
     given, flag = steps.input, steps.flag
     companion = partial(open_companion, cube=cube, engine=engine)
 
+    if flag.cube:
+        from chunkfinder.prepare.flagging import Flagged
+
+        data = Flagged(data, companion(flag.cube))
     searched = measured = unchanged = _blank(data, cube, steps, blank_flagged)
-    baseline = noise = channel_noise = cutoff = None
+    baseline = noise = channel_noise = outliers = cutoff = None
     if (rule := steps.weight_cutoff) and (path := rule.weights or given.weights):
         weights, fill = relative_weights(path, cube, engine), 0.0 if rule.fill == "zero" else np.nan
         searched = measured = cutoff = WeightCut(searched, weights, rule.fraction, fill)
@@ -118,6 +122,8 @@ def prepare(
             "input.gain is not used. As in SoFiA, it corrects fluxes only when input.noise, "
             "input.weights or scale_noise is set."
         )
+    if given.primary_beam:
+        measured = Rescaled(measured, companion(given.primary_beam))
     mask = companion(given.mask) if given.mask else None
     continuum = baseline if given.negate else None
     if given.negate and subtracted and not rescaled:
@@ -134,6 +140,7 @@ def prepare(
         unchanged,
         cutoff=cutoff,
         continuum=continuum,
+        outliers=outliers,
     )
 
 

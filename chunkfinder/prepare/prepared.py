@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from chunkfinder.prepare.weights import WeightCut
 from chunkfinder.volumes.volume import Volume
+
+if TYPE_CHECKING:
+    from chunkfinder.prepare.flagging import Blanks
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,7 @@ class Prepared:
     unchanged: Volume | None = None  # the input with what the settings flag blanked, and no more
     cutoff: WeightCut | None = None  # the input with its voxels of low weight filled
     continuum: Volume | None = None  # what a negative search subtracted, with the input's sign
+    outliers: Blanks | None = None  # the channels and pixels that automatic flagging blanked
 
     @property
     def unfiltered(self) -> Volume:

@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 
 from chunkfinder.config.load import load_settings, to_settings
-from chunkfinder.config.peers import duchamp, sofia
+from chunkfinder.config.peers import duchamp
+from chunkfinder.config.peers.sofia.keys import DEFAULTS, NEWER, OLDER
 from chunkfinder.errors import InputError, collecting_warnings
 
 
@@ -120,8 +121,10 @@ def test_sofia_s_conventions(load):
         pytest.param("snrCut 3\n" * 501, "limit of 500 parameters", id="long"),
         ("usePrevious true", "usePrevious is not supported"),
         ("input.data = a\nscfind.treshold = 3", "line 2: .* nearest valid key is scfind.threshold"),
-        ("input.data = a\nscfind.threshold 3", "line 2: .* 'key = value'"),
-        ("reliability.enable = true\nreliability.fmin = 3", "Replace it with reliability.minSNR"),
+        ("input.data = a\nscfind.threshold 3", "line 2: .* key = value"),
+        ("input.data = a\nscfind.threshold = 3,5", "line 2: scfind.threshold must be a number"),
+        ("scfind.kernelsZ = 0, 3,", "line 1: scfind.kernelsZ has an empty item"),
+        ("pipeline.pedantic = false\nsteps.doSCfind = true", "of SoFiA 1 .line 2 sets steps"),
         ("reliability.enable = true\nlinker.positivity = true", "linker.positivity cannot"),
     ],
 )
@@ -134,6 +137,7 @@ def test_a_fault_is_named(load, text, message):
     ("text", "message"),
     [
         ("pipeline.pedantic = false\nscfind.treshold = 3", "'scfind.treshold' is not a SoFiA"),
+        ("scfind.statistic = MAD", "taken as mad, though SoFiA would take it as std"),
         ("input.invert = True", "SoFiA would take it as false"),
         ("snrCut 3\n\nSNRCUT 4", "line 3: SNRCUT is repeated from line 1"),
         ("subsection [1:5,*,*]", "unless flagSubsection"),
@@ -158,12 +162,12 @@ DUCHAMP_CONTEXTS = [
 SOFIA_CONTEXTS = [
     "\n".join(f"{group}.enable = true" for group in groups.split())
     for groups in ("contsub scaleNoise rippleFilter threshold reliability dilation", "scfind")
-]
+] + ["background.enable = true", "flag.cube = flags.fits"]
 
 
 @pytest.mark.parametrize(
     ("defaults", "contexts", "separator"),
-    [(duchamp.DEFAULTS, DUCHAMP_CONTEXTS, " "), (sofia.DEFAULTS, SOFIA_CONTEXTS, " = ")],
+    [(duchamp.DEFAULTS, DUCHAMP_CONTEXTS, " "), (DEFAULTS | NEWER | OLDER, SOFIA_CONTEXTS, " = ")],
     ids=["duchamp", "sofia"],
 )
 def test_no_parameter_is_dropped_silently(load, defaults, contexts, separator):

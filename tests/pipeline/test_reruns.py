@@ -31,6 +31,7 @@ CHANGES = {
         "path": "@/other.fits", "region": "[2:20,3:17,2:19]", "flagged_channels": "4,9-10",
         "convert": False, "flux_unit": "mJy/beam", "zeros_are_blank": True, "negate": True,
         "weights": "@/weights.fits", "noise": "@/noise.fits", "gain": "@/gain.fits",
+        "primary_beam": "@/gain.fits",
         "mask": "@/given.fits", "spectral_type": "VRAD", "spectral_unit": "MHz",
         "blank_flagged": False, "pixel_scale": "nominal", "plate_carree": "linear",
     })),
@@ -41,7 +42,7 @@ CHANGES = {
     "flag": ({"flag.channels": True, "flag.pixels": True, "flag.positions": "@/positions.txt"},
              within("flag", {
         "regions": [[3, 9, 0, 9, 0, 9]], "positions": None, "radius": 1, "channels": False,
-        "pixels": False, "threshold": 2,
+        "pixels": False, "threshold": 2, "cube": "@/given.fits",
     })),
     "continuum": ({"continuum.shift": 2}, within("continuum", {
         "order": 1, "threshold": 1, "shift": 3, "padding": 1,
@@ -96,13 +97,14 @@ CHANGES = {
         "min_pixels": 9, "min_channels": 3, "min_voxels": 30, "max_pixels": 20, "max_channels": 4,
         "max_voxels": 60, "min_size_xy": 4, "max_size_xy": 6, "min_size_z": 4, "max_size_z": 4,
         "min_fill": 0.4, "max_fill": 0.5, "when": "before_growth", "negative": False, "min_snr": 4,
+        "min_kept_voxels": 30,
     })),
     "reliability": ({"threshold.snr": 2, "merge.channels": 0,
                      "reliability": {"threshold": 0.3, "min_snr": 1}},
                     within("reliability", {
         "threshold": 0.01, "features": ["peak", "sum"], "scale": 2, "min_snr": 4, "min_pixels": 60,
         "auto_scale": True, "iterations": 1, "tolerance": 2, "positions": "@/positions.txt",
-        "required": False,
+        "required": False, "snr_per_beam": False,
     })),
     "dilate": ({"dilate.threshold": 0.01, "input.flux_unit": "mJy/beam"}, within("dilate", {
         "steps_z": 0, "steps_xy": 1, "threshold": -1, "as_sofia": True,

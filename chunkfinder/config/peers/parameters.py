@@ -21,6 +21,7 @@ class Entry(NamedTuple):
     line: int
     name: str
     value: str
+    source: str = ""  # another file than the first, or with no line, the command line
 
 
 def value_text(text: str, comment: str) -> str:
@@ -44,7 +45,7 @@ class Parameters:
         names = {name: name for name in self.defaults} | dict(other_names)
         by_lower = {name.lower(): meant for name, meant in names.items()}
         for count, entry in enumerate(entries, 1):
-            place = f"{self.path}, line {entry.line}"
+            place = self._where(entry)
             if count > MAX_PARAMETERS:
                 raise InputError(
                     f"{place}: the file passes the limit of {MAX_PARAMETERS} parameters. "
@@ -61,9 +62,10 @@ class Parameters:
                     raise InputError(fault)
                 warn(fault)
                 continue
-            if name in self.given:
+            if name in self.given and self.given[name].source == entry.source:
+                earlier = f" from line {self.given[name].line}" if entry.line else ""
                 warn(
-                    f"{place}: {entry.name} is repeated from line {self.given[name].line}. "
+                    f"{place}: {entry.name} is repeated{earlier}. "
                     f"The last value counts, as in {self.program}."
                 )
             self.given[name] = entry
@@ -73,7 +75,10 @@ class Parameters:
 
     def place(self, name: str) -> str:
         entry = self.given.get(name)
-        return f"{self.path}, line {entry.line}: {entry.name}" if entry else f"{self.path}: {name}"
+        return f"{self._where(entry)}: {entry.name}" if entry else f"{self.path}: {name}"
+
+    def _where(self, entry: Entry) -> str:
+        return f"{entry.source or self.path}, line {entry.line}" if entry.line else entry.source
 
     def refusal(self, name: str, reason: str) -> InputError:
         return InputError(f"{self.place(name)} {reason}.")

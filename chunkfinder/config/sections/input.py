@@ -56,6 +56,9 @@ class InputSettings(Section):
         "A cube by which the data are divided for measuring. Used only together with "
         "input.weights, input.noise or scale_noise.",
     )
+    primary_beam: FilePath | None = setting(
+        None, "A cube by which the data are divided for measuring, but not for the search."
+    )
     mask: FilePath | None = setting(None, "A cube whose non-zero voxels count as detected.")
     filtered: FilePath | None = setting(
         None, "A saved smoothed or reconstructed cube, read in place of running the filter."
@@ -101,6 +104,7 @@ class FlagSettings(Section):
         None, "A text file of longitudes and latitudes in degrees, blanked in all channels."
     )
     radius: Distance = setting(5.0, "The radius blanked around each position, in pixels.")
+    cube: FilePath | None = setting(None, "A cube whose non-zero voxels are blanked in the data.")
     channels: bool = setting(False, "Blank channels whose noise stands out from the rest.")
     pixels: bool = setting(False, "Blank spectra whose noise stands out from the rest.")
     threshold: Positive = setting(5.0, "How far that noise must stand out, in standard deviations.")

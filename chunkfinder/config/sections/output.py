@@ -38,7 +38,8 @@ DuchampFile = Literal[
 ]  # fmt: skip
 SofiaFile = Literal[
     "cat_ascii", "cat_xml", "mask", "mask_2d", "raw_mask", "filtered", "noise", "moments",
-    "cubelets", "pv", "karma", "reliability_plot",
+    "cubelets", "pv", "karma", "reliability_plot", "cat_sql", "flag_log", "candidates", "log",
+    "diagnostic_plot",
 ]  # fmt: skip
 Decimals = Annotated[Integer, Field(ge=0, le=20)]
 Cosmology = str | dict[str, float]  # one of astropy's by name, or arguments for its FlatLambdaCDM
@@ -143,6 +144,12 @@ class SofiaOutputSettings(Section):
     )
     files: Annotated[tuple[SofiaFile, ...], Listed] = setting(
         ("cat_ascii", "cat_xml"), "The kinds of file to write."
+    )
+    version: Annotated[Literal["2.5", "2.7", "2.8"], BeforeValidator(str)] = setting(
+        "2.5", "The SoFiA whose columns, spectra and maps these are."
+    )
+    aperture_margin: Length | None = setting(
+        None, "From version 2.7: channels on each side of an aperture spectrum. All, if none."
     )
     offset: bool = setting(False, "Give pixel positions in the full cube, not in the region.")
     wcs: bool = setting(True, "Give world coordinates in catalogues, moment maps and spectra.")

@@ -225,6 +225,9 @@ class RejectSettings(Section):
         True, "Drop sources whose sum is negative, which only searches of both signs find."
     )
     min_snr: Sigma | None = setting(None, "The least integrated signal-to-noise ratio.")
+    min_kept_voxels: Count | None = setting(
+        None, "Like min_voxels, but reliability still compares sources with the smaller ones."
+    )
 
     @model_validator(mode="after")
     def _check_order(self) -> Self:
@@ -247,6 +250,9 @@ class ReliabilitySettings(Section):
     )
     scale: Positive = setting(0.4, "The kernel's size, relative to the negatives' covariance.")
     min_snr: Sigma = setting(3.0, "Sources must exceed this integrated signal-to-noise ratio.")
+    snr_per_beam: bool = setting(
+        True, "That ratio allows for the beam's area. If false, each voxel counts as independent."
+    )
     min_pixels: Count = setting(0, "Sources of no more voxels than this have a reliability of 0.")
     auto_scale: bool = setting(False, "Choose the scale from the data; fall back on scale.")
     iterations: Integer = setting(30, "The most tries for auto_scale.", ge=1, le=10_000)

@@ -22,24 +22,12 @@ from chunkfinder.measure.cutouts import Boxes, Reals
 from chunkfinder.measure.flags import Flag, flags_where
 from chunkfinder.measure.reducer import measuring_stage, run_measurement
 from chunkfinder.measure.results import Columns, Diagnostics, Screened
+from chunkfinder.measure.screening.features import LABELS, describe_candidates, feature_values
 from chunkfinder.measure.screening.moments import Moments
 from chunkfinder.measure.screening.reliability import BYTES_PER_CANDIDATE, judge, reliability_stage
 from chunkfinder.prepare.prepared import Prepared
 from chunkfinder.statistics.sampled import sampled_noise
 from chunkfinder.volumes.volume import Volume
-
-_LABELS = {
-    "peak": "log10(peak / noise)",
-    "sum": "log10(sum / noise)",
-    "mean": "log10(mean / noise)",
-    "pix": "log10(voxels)",
-    "fill": "log10(fill)",
-    "chan": "channels",
-    "std": "standard deviation / noise",
-    "skew": "skewness",
-    "kurt": "excess kurtosis",
-}
-_LOGARITHMIC = ("peak", "sum", "mean", "pix", "fill")
 
 
 class Screening(NamedTuple):
@@ -49,10 +37,13 @@ class Screening(NamedTuple):
     reject: RejectSettings
     reliability: ReliabilitySettings | None
     measure: MeasureSettings
+    lists_candidates: bool = False
 
     @staticmethod
     def of(settings: Settings) -> Screening:
-        return Screening._make(getattr(settings, name) for name in Screening._fields)
+        sections = [getattr(settings, name) for name in Screening._fields[:-1]]
+        files = settings.output.sofia.files if settings.output.sofia else ()
+        return Screening._make([*sections, "candidates" in files])
 
 
 def screen(
@@ -63,7 +54,7 @@ def screen(
     rules: Screening,
     engine: Engine,
 ) -> Screened:
-    """Drop candidates by `reject.negative`, `reject.min_snr` and `reliability`, keeping the order.
+    """Drop candidates by sign, integrated S/N, size and reliability, keeping the order.
 
     Parameters
     ----------
@@ -78,7 +69,8 @@ def screen(
     both_signs = both_signs or prepared.given_mask is not None
     needs_noise = rules.reliability is not None or rules.reject.min_snr is not None
     needs_voxels = both_signs or needs_noise or rules.measure.survey_columns
-    if not (needs_voxels and engine.known(sources.size, planned=1)):
+    fewest = rules.reject.min_kept_voxels or 0
+    if not ((needs_voxels or fewest) and engine.known(sources.size, planned=1)):
         return Screened(sources)
     boxes, voxels = Boxes.of(sources), sources.voxel_counts()
     found = _moments(sources, boxes, prepared.searched, rules, engine)
@@ -102,21 +94,30 @@ def screen(
     keep = ~negative if rules.reject.negative else np.ones(sources.size, bool)
     if rules.reject.min_snr is not None:
         keep &= snr >= rules.reject.min_snr
-    diagnostics = None
+    keep &= voxels >= fewest
+    diagnostics, candidates = None, {}
     if options:
         compared = ~(negative & _hold_positions(boxes, negative, cube, options))
         compared &= found["sum"] != 0
         sides = compared & ~negative, compared & negative
     if options and not _goes_without(options, sides, noise):
-        features = _features(found, noise, voxels, boxes, options)
-        keep &= snr > options.min_snr
+        features = feature_values(found, noise, voxels, boxes, options.features)
+        strong = (snr if options.snr_per_beam else total / np.sqrt(voxels)) > options.min_snr
+        keep &= strong
         eligible = keep & (voxels > options.min_pixels)
         columns["reliability"], diagnostics = _reliability(
             features, sides, eligible, keep, options, engine
         )
         keep &= sides[0] & (columns["reliability"] >= options.threshold)
+        if rules.lists_candidates:
+            candidates = describe_candidates(sources, found, noise, boxes, cube.shape)
+            # Values below the threshold were summed only until they were sure to be below it.
+            scale = diagnostics.scale if diagnostics else options.scale
+            exact = options.model_copy(update={"threshold": 0, "scale": scale, "auto_scale": False})
+            eligible = strong & (voxels > options.min_pixels)
+            candidates["rel"] = _reliability(features, sides, eligible, keep, exact, engine)[0]
     kept = {name: values[keep] for name, values in columns.items()}
-    return Screened(sources.select(keep), kept, negative[keep], diagnostics)
+    return Screened(sources.select(keep), kept, negative[keep], diagnostics, candidates)
 
 
 def _goes_without(
@@ -157,34 +158,6 @@ def _beam_areas(boxes: Boxes, cube: Cube) -> Reals:
     return np.asarray(nominal / cube.beam.grid.areas(x, y))
 
 
-def _features(
-    found: Columns,
-    noise: float,
-    voxels: NDArray[np.int64],
-    boxes: Boxes,
-    settings: ReliabilitySettings,
-) -> Reals:
-    total, extents = found["sum"] / noise, boxes.extents
-    values = {
-        "peak": np.where(total < 0, found["lowest"], found["highest"]) / noise,
-        "sum": total,
-        "mean": total / voxels,
-        "pix": voxels,
-        "fill": voxels / extents.prod(axis=1),
-        "chan": extents[:, 0],
-        "std": found["std"] / noise,
-        # A candidate of one value has neither, and counts as Gaussian.
-        "skew": np.nan_to_num(found["skewness"]),
-        "kurt": np.nan_to_num(found["kurtosis"]),
-    }
-    features = np.empty((boxes.size, len(settings.features)))
-    with np.errstate(divide="ignore"):
-        for column, name in enumerate(settings.features):
-            value = values[name]
-            features[:, column] = np.log10(np.abs(value)) if name in _LOGARITHMIC else value
-    return features
-
-
 def _reliability(
     features: Reals,
     sides: tuple[NDArray[np.bool_], NDArray[np.bool_]],
@@ -202,7 +175,7 @@ def _reliability(
     verdict = judge(positives, negatives, eligible[positive], settings, engine)
     reliability[positive] = verdict.reliability
     kept = passing[positive] & (verdict.reliability >= settings.threshold)
-    labels = tuple(_LABELS[name] for name in settings.features)
+    labels = tuple(LABELS[name] for name in settings.features)
     return reliability, Diagnostics(
         settings.features, labels, positives, negatives, kept, *verdict[1:]
     )

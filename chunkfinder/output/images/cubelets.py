@@ -1,4 +1,4 @@
-"""Cubelets: for each source, its part of the cube, its mask, and maps, slices and a spectrum.
+"""Cubelets: for each source, its part of the cube, its mask, and maps and slices.
 
 A task writes all the files of a batch of sources, a block at a time. A very large source is
 shared out by tiles of sky instead.
@@ -45,7 +45,6 @@ _BATCH, _MOST_TASKS = 16, 4096
 _SLICE_TURNS = {"pv": 0.0, "pv_mask": 0.0, "pv_min": 90.0, "pv_min_mask": 90.0}
 
 Images = dict[str, ImageFile]
-Spectrum = NDArray[np.float64]  # two rows: the sum of the source's voxels, and their number
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,7 @@ class Layout:
 
     images: Mapping[str, str]  # by kind: cube, mask, a kind of map, or a slice
     weighting: Weighting
-    spectrum: tuple[str, Callable[[Path, Box, Spectrum], None]] | None = None
+    counts_channels: bool = False  # the spectral coordinate is the channel, from a cubelet's first
     observed: Volume | None = None  # what the cube image shows, if not the measured voxels
 
 
@@ -147,8 +146,7 @@ def _write_shared(cutter: _Cutter, cutouts: list[Cutout], stage: Stage, engine: 
             for kind, volume in (("cube", Cropped(shown, cutout.box)), ("mask", own)):
                 copy_to_image(volume, images.pop(kind), engine, stage.name)
         task, tiles = partial(cutter.fill, cutout, images), sky_tiles(cutout.box, cutter.block)
-        spectra = relay(engine, stage, task, images.values(), tiles)
-        cutter.finish(cutout, np.sum(spectra, axis=0))
+        relay(engine, stage, task, images.values(), tiles)
 
 
 @dataclass(frozen=True)
@@ -163,7 +161,7 @@ class _Cutter:
     def write_batch(self, rows: NDArray[np.void]) -> int:
         for cutout in _cutouts(rows):
             images = self.create(cutout, lambda *image: ImageFile.of(*image).create())
-            self.finish(cutout, self.fill(cutout, images, sky_tiles(cutout.box, self.block)))
+            self.fill(cutout, images, sky_tiles(cutout.box, self.block))
         return checksum_of_files(self._paths(rows), flushing=True)
 
     def has_batch(self, rows: NDArray[np.void], checksum: int) -> bool:
@@ -192,13 +190,14 @@ class _Cutter:
             images[kind] = make(self._path(pattern, cutout.id), header, dtype)
         return images
 
-    def fill(self, cutout: Cutout, images: Images, tiles: Grid) -> Spectrum:
-        """Write the given tiles of every image, and return their part of the spectrum."""
+    def fill(self, cutout: Cutout, images: Images, tiles: Grid) -> None:
+        """Write the given tiles of every image."""
         rules, whole = self.layout.weighting, cutout.box
+        if self.layout.counts_channels:
+            rules = dataclasses.replace(rules, spectral=rules.spectral - whole.start[0])
         level = -math.inf if self.moment_snr is None else self.moment_snr * cutout.rms
         inward = triple(-n for n in whole.start)
         lines = {kind: self._line(cutout, kind) for kind in images if kind in _SLICE_TURNS}
-        spectrum = np.zeros((2, whole.shape[0]))
         for tile in tiles:
             projection = Projection(tile.shape[1:], rules, level)
             for box in Grid(tile, self.block):
@@ -216,20 +215,11 @@ class _Cutter:
                     observed = self.layout.observed
                     images["cube"].write(local, observed.read(box) if observed else voxels)
                     images["mask"].write(local, mask)
-                used = mask.view(np.bool_) & ~np.isnan(voxels)
-                spectrum[0, local.slices[0]] += voxels.sum(axis=(1, 2), where=used, dtype=float)
-                spectrum[1, local.slices[0]] += mask.sum(axis=(1, 2))
                 for kind, line in lines.items():
                     values = all_mask if kind.endswith("mask") else all_voxels
                     _write_slice(images[kind], line, values, box, held, whole)
             for kind in images.keys() & MAP_TYPES:
                 images[kind].write(sky_box(tile.shifted(inward)), projection.map(kind, cutout.rms))
-        return spectrum
-
-    def finish(self, cutout: Cutout, spectrum: Spectrum) -> None:
-        if self.layout.spectrum is not None:
-            pattern, write = self.layout.spectrum
-            write(self._path(pattern, cutout.id), cutout.box, spectrum)
 
     def _line(self, cutout: Cutout, kind: str) -> Line:
         return Line.through(cutout.x, cutout.y, cutout.angle + _SLICE_TURNS[kind], cutout.box)
@@ -239,7 +229,7 @@ class _Cutter:
         return self.folder / f"{before}{number}{after}"
 
     def _paths(self, rows: NDArray[np.void]) -> Iterator[Path]:
-        patterns = [*self.layout.images.values(), *(self.layout.spectrum or ())[:1]]
+        patterns = self.layout.images.values()
         return (self._path(p, n) for n in rows["id"].tolist() for p in patterns)
 
 

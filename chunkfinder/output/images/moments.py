@@ -44,8 +44,9 @@ def write_maps(
     engine: Engine,
     names: Mapping[str, str],
     weigh: Callable[[Findings], Weighting] = weighting,
+    rms: float = math.nan,
 ) -> None:
-    """Write a map of each kind in `names`, under that name, beside `path`."""
+    """Write a map of each kind in `names`, under that name, beside `path`. `snr` needs `rms`."""
     volume, rules = findings.prepared.measured, weigh(findings)
     header = findings.cube.image_header(None, axes="sky")
     images = {
@@ -61,7 +62,9 @@ def write_maps(
     stage = projecting_stage("write maps", volume, engine.budget, size, len(images))
     # One pixel may hold several sources, so no source's own noise can set the level here.
     level = -math.inf if findings.settings.output.moment_snr is None else 0.0
-    task = partial(_write, volume, findings.measured.index, rules, level, images, stage.grid.block)
+    task = partial(
+        _write, volume, findings.measured.index, rules, level, rms, images, stage.grid.block
+    )
     relay(engine, stage, task, images.values(), sky_tiles(stage.grid.box, stage.grid.block))
 
 
@@ -106,11 +109,12 @@ def _write(
     index: RunIndex,
     rules: Weighting,
     level: float,
+    rms: float,
     images: Mapping[str, ImageFile],
     block: Shape,
     tiles: Grid,
 ) -> None:
-    needs_voxels = any(kind.startswith("moment") for kind in images)
+    needs_voxels = any(kind.startswith(("moment", "snr")) for kind in images)
     for tile in tiles:
         projection = Projection(tile.shape[1:], rules, level)
         for box in Grid(tile, block):
@@ -119,7 +123,7 @@ def _write(
                 voxels = volume.read(box) if needs_voxels else np.zeros(box.shape, np.float32)
                 projection.add(box.start[0], voxels, mask)
         for kind, image in images.items():
-            image.write(sky_box(tile), projection.map(kind))
+            image.write(sky_box(tile), projection.map(kind, rms))
 
 
 def _product(brightness: str, spectral: str) -> str:

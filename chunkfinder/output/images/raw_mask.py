@@ -16,10 +16,12 @@ from chunkfinder.output.images.resume import copy_to_image, resume_image
 from chunkfinder.volumes.volume import Derived, Voxels, voxel_bytes
 
 
-def write_raw_mask(findings: Findings, path: Path, engine: Engine, axes: Axes = "input") -> None:
-    """Write 1 for each voxel that the finder detected or `input.mask` gave, and 0 elsewhere."""
+def write_raw_mask(
+    findings: Findings, path: Path, engine: Engine, axes: Axes = "input", given: bool = True
+) -> None:
+    """Write 1 for each voxel that the finder detected or, if `given`, that `input.mask` gave."""
     # SoFiA's raw mask comes before the linker drops the negative voxels.
-    mask = amended(findings.detection.mask, findings.prepared)
+    mask = amended(findings.detection.mask, findings.prepared) if given else findings.detection.mask
     image = resume_image(
         path, with_unit(findings.cube.image_header(axes=axes), ""), np.uint8, engine
     )

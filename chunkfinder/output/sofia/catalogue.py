@@ -66,6 +66,10 @@ _COLUMNS = [
     *((f"err_{a}", f"{a}_positive_error", f"stat.error;pos.cartesian.{a}") for a in "xyz"),
     ("err_f_sum", "flux_sum_error", "stat.error;phot.flux"),
 ]
+# Version 2.7 drops some columns, and puts others after wm50 and at the end of those above.
+_DROPPED = ("fill", "mean", "std", "skew", "kurt")
+_MIDDLES = [(name, name, "pos.cartesian.z") for name in ("z_w20", "z_w50", "z_wm50")]
+_RATIOS = [("snr", "snr", "stat.snr"), ("snr_max", "snr_max", "stat.snr;stat.max")]
 _PEAKS = [
     ("x_peak", "x_map_peak", "pos.cartesian.x"),
     ("y_peak", "y_map_peak", "pos.cartesian.y"),
@@ -151,10 +155,17 @@ def sofia_table(findings: Findings, options: SofiaOutputSettings) -> Table:
         "flag": lambda flags: flags & int(_FLAGS) | has_flag(flags, Flag.NEIGHBOUR) * _MET | thin,
     }
 
+    columns, layout = dict(measured.columns), _COLUMNS
+    columns["survey_name"] = source_names(findings, options)
+    if options.version != "2.5":
+        layout = [column for column in _COLUMNS if column[0] not in _DROPPED]
+        after = [column[0] for column in layout].index("wm50") + 1
+        layout = [*layout[:after], *_MIDDLES, *layout[after:], *_RATIOS]
+        columns["snr"] = _ratio(columns["flux_sum"], columns["flux_sum_error"])
+        columns["snr_max"] = _ratio(columns["flux_max"], columns["local_rms"])
+
     def field(name: str, ours: str, ucd: str) -> Field:
-        values: NDArray[Any] = (
-            source_names(findings, options) if name == "name" else measured.columns[ours]
-        )
+        values = columns[ours]
         # SoFiA's offset leaves out the peak positions.
         local = ucd.startswith("pos.cartesian") and (name.endswith("_peak") or not options.offset)
 
@@ -167,8 +178,12 @@ def sofia_table(findings: Findings, options: SofiaOutputSettings) -> Table:
         return Field(name, take, sofia_unit(unit), ucd)
 
     centre, peak = _world_columns(findings) if options.wcs else ([], [])
-    fields = [field(*column) for column in (*_COLUMNS, *centre, *_PEAKS, *peak)]
+    fields = [field(*column) for column in (*layout, *centre, *_PEAKS, *peak)]
     return Table(fields, measured.sources.size)
+
+
+def _ratio(signal: NDArray[np.float64], noise: NDArray[np.float64]) -> NDArray[np.float64]:
+    return signal / np.where(noise > 0, noise, np.nan)
 
 
 def _world_columns(

@@ -1,29 +1,26 @@
-"""SoFiA's moment maps, cubelets, spectra and noise."""
+"""SoFiA's moment maps, cubelets and noise."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
-from chunkfinder.config.settings import SofiaOutputSettings
-from chunkfinder.engine.blocks import Box
+from chunkfinder.config.settings import NoiseSettings, SofiaOutputSettings
 from chunkfinder.engine.engine import Engine
-from chunkfinder.measure.columns import is_physical
 from chunkfinder.output.catalogue import CREATOR
 from chunkfinder.output.findings import Findings
-from chunkfinder.output.images.cubelets import Layout, Spectrum, cut_out
+from chunkfinder.output.images.cubelets import Layout, cut_out
+from chunkfinder.output.images.moments import write_maps
 from chunkfinder.output.images.projection import Weighting
 from chunkfinder.output.sofia.catalogue import (
-    sofia_unit,
     source_names,
-    spectral_column,
-    write_listing,
 )
+from chunkfinder.output.sofia.spectra import write_spectra
 from chunkfinder.output.tables.table import Dialect, Field, Table, encode_lines, write_rows
+from chunkfinder.statistics.sampled import sampled_noise
 
 _CUBELET_FILES = {
     "cube": "cube", "mask": "mask", "moment0": "mom0", "moment1": "mom1", "moment2": "mom2",
@@ -39,9 +36,21 @@ def write_cubelets(
     files = _CUBELET_FILES | {kind: kind for kind in _SLICES if "pv" in options.files}
     images = {kind: f"{base}_{{}}_{name}.fits" for kind, name in files.items()}
     weighting = sofia_weighting(findings, options)
-    spectrum = f"{base}_{{}}_spec.txt", _spectrum_writer(findings, options, weighting)
-    layout = Layout(images, weighting, spectrum)
+    layout = Layout(images, weighting, counts_channels="moment1" not in weighting.units)
     cut_out(findings, folder, engine, layout, source_names(findings, options))
+    write_spectra(findings, folder, engine, options, base, weighting)
+
+
+def write_snr_map(
+    findings: Findings, path: Path, engine: Engine, options: SofiaOutputSettings
+) -> None:
+    """Write the S/N of moment 0. It comes from the prepared cube, whose noise is the most even."""
+    searched = findings.prepared.searched
+    rms = sampled_noise(searched, NoiseSettings(), engine)
+    findings = replace(findings, prepared=replace(findings.prepared, measured=searched))
+    write_maps(
+        findings, path, engine, {"snr": path.name}, partial(sofia_weighting, options=options), rms
+    )
 
 
 def write_noise_spectrum(findings: Findings, path: Path) -> None:
@@ -67,34 +76,3 @@ def sofia_weighting(findings: Findings, options: SofiaOutputSettings) -> Weighti
     units = {"moment0": cube.unit and f"{cube.unit}*{unit}", "moment1": unit, "moment2": unit}
     widths = np.full(len(z), abs(cube.coordinates.cdelt[2]))
     return Weighting(cube.coordinates.spectral(z), widths, 1.0, 0.0, units)
-
-
-@dataclass(frozen=True)
-class _SpectrumWriter:
-    channels: NDArray[np.int64]  # these three cover the region's channels
-    spectral: NDArray[np.float64]
-    beam_area: float
-    titles: Sequence[tuple[str, str] | None]  # each column's name and unit; None leaves it out
-
-    def __call__(self, path: Path, box: Box, spectrum: Spectrum) -> None:
-        z = box.slices[0]
-        flux, counts = spectrum[0] / self.beam_area, spectrum[1].astype(np.int64)
-        columns = zip(self.titles, (self.channels[z], self.spectral[z], flux, counts), strict=True)
-        fields = [
-            Field(title[0], values.__getitem__, title[1]) for title, values in columns if title
-        ]
-        write_listing(Table(fields, len(flux)), path, "Integrated source spectrum")
-
-
-def _spectrum_writer(
-    findings: Findings, options: SofiaOutputSettings, weighting: Weighting
-) -> _SpectrumWriter:
-    cube = findings.cube
-    channels = np.arange(cube.voxels.shape[0]) + (cube.origin[0] if options.offset else 0)
-    area, unit = 1.0, cube.unit
-    if is_physical(cube, findings.settings.measure.physical) and cube.beam is not None:
-        area, unit = cube.beam.area, unit.split("/")[0].strip()
-    spectral_unit = weighting.units.get("moment1")
-    spectral = None if spectral_unit is None else (spectral_column(findings)[0], spectral_unit)
-    titles = [("chan", ""), spectral, ("f_sum", sofia_unit(unit)), ("n_pix", "")]
-    return _SpectrumWriter(channels, weighting.spectral, area, titles)

@@ -20,6 +20,7 @@ from chunkfinder.measure.screening.dilation.direction import Direction
 from chunkfinder.measure.screening.dilation.extend import extend
 from chunkfinder.measure.screening.dilation.extent import Extent, find_extent
 from chunkfinder.measure.screening.dilation.steps import BLANK, EDGE, NEIGHBOUR
+from chunkfinder.measure.screening.features import last_voxels
 from chunkfinder.prepare.flagging import Blanked, Blanks
 from chunkfinder.prepare.prepared import Prepared
 from chunkfinder.statistics.sampled import sampled_noise
@@ -57,7 +58,7 @@ def dilate(
         unit = _sofia_unit(volume, options.threshold, engine)
     if cube.flagged.any():
         volume = Blanked(volume, Blanks(cube.flagged))
-    last = np.ravel_multi_index(tuple(before.runs[before.offsets[1:] - 1, :3].T), shape)
+    last = last_voxels(before, shape)
     order = np.argsort(-last)
     sources = before.select(order)
     boxes = Boxes.of(sources)

@@ -90,19 +90,17 @@ The kind of file is told from its content. It gets that program's output files i
 | | Duchamp | SoFiA |
 |---|---|---|
 | No effect; noted if set | `flagXOutput`, `verbose`, `objectList`, `blankPixValue`, `flagMW`, \
-`minMW`, `maxMW` | `pipeline.verbose`, `flag.log`, `reliability.debug`, `output.writeCatSQL`, \
-`parameter.enable` |
-| Refused | `usePrevious true` | `dilation.enable = true`, `reliability.fmin` |
+`minMW`, `maxMW` | `pipeline.verbose`, `parameter.enable`, `reliability.plotExtra`, \
+`output.showPreviewImage`, `output.dataFormat` |
+| Refused | `usePrevious true` | A file of SoFiA 1 |
 | An unknown name | Refused | Refused; noted if `pipeline.pedantic = false` |
 | A repeated name | Noted; the last value counts | The same |
-| Also accepted | `flagBlankPix`, `beamSize`, units on `threshold` | `background.*`, \
-`filter.discardNegative`, `filter.minSNR`, `output.marginCubeletsXY`, `output.marginCubeletsZ` |
+| Also accepted | `flagBlankPix`, `beamSize`, units on `threshold` | The keys of \
+[versions 2.3 to 2.8](migrating.md#other-versions-of-sofia), and `key=value` words after the file |
 
 Every other parameter is honoured. Duchamp's plots are PDF, so a `.ps` name ends in `.pdf`.
 In the default names of reconstructions, `scaleMax 0` stays 0, where Duchamp puts the cube's
 largest scale.
-`True`, `yes` and `1` in a SoFiA file are read as true, with a warning, because SoFiA reads them
-as false.
 
 ## Lists of positions
 

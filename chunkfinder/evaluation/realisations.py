@@ -158,7 +158,8 @@ def _what_matters(cube: Cube, settings: Settings) -> Iterator[object]:
     """The settings that a search's results depend on, and the identity of the files they name."""
     yield settings.model_dump(mode="json", exclude={"output", "compute"})
     given = settings.input
-    for path in (given.weights, given.noise, given.gain, given.mask):
+    companions = given.weights, given.noise, given.gain, given.mask, given.primary_beam
+    for path in (*companions, settings.flag.cube):
         yield path and open_companion(path, cube)
     for section in (settings.flag, settings.reliability):
         path = section.positions if section else None

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,6 +13,7 @@ from numpy.typing import NDArray
 from chunkfinder.config.settings import SofiaOutputSettings
 from chunkfinder.detect.run_index import RunIndex
 from chunkfinder.engine.blocks import Box, Grid, Shape, triple
+from chunkfinder.engine.checkpoint.records import checksum_of_files
 from chunkfinder.engine.engine import Engine
 from chunkfinder.measure.columns import is_physical
 from chunkfinder.output.findings import Findings
@@ -95,11 +95,11 @@ class _Writer:
     def write_batch(self, rows: Rows) -> int:
         for row in rows:
             self.write(row, self.add_up((row, self.tiles(row))))
-        return self._bytes_of(rows)
+        return checksum_of_files(self._paths(rows), flushing=True)
 
-    def has_batch(self, rows: Rows, size: int) -> bool:
+    def has_batch(self, rows: Rows, checksum: int) -> bool:
         try:
-            return self._bytes_of(rows) == size
+            return checksum_of_files(self._paths(rows)) == checksum
         except FileNotFoundError:
             return False
 
@@ -145,8 +145,8 @@ class _Writer:
     def _path(self, number: int, end: str) -> Path:
         return self.folder / f"{self.base}_{number}_{end}.txt"
 
-    def _bytes_of(self, rows: Rows) -> int:
-        return sum(os.path.getsize(self._path(n, end)) for n in rows[:, 0] for end in self.margins)
+    def _paths(self, rows: Rows) -> Iterator[Path]:
+        return (self._path(number, end) for number in rows[:, 0] for end in self.margins)
 
 
 def _box(row: Rows) -> Box:

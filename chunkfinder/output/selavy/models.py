@@ -132,7 +132,7 @@ def _least_squares(
     with np.errstate(all="ignore"):
         try:
             found = least_squares(
-                residuals, start, derivatives, (low, high), ftol=1e-6, max_nfev=_MOST_STEPS
+                residuals, start, derivatives, (low, high), ftol=1e-4, max_nfev=_MOST_STEPS
             )
             # A parameter with no effect gets a vast error, and leaves the others' alone.
             lengths = np.linalg.norm(found.jac, axis=0)

@@ -52,7 +52,7 @@ def deeper(cube):
 @pytest.fixture
 def page(browser, first):
     browser.open(first / "report.html")
-    browser.evaluate("localStorage.clear()")
+    browser.evaluate("localStorage.clear(); sessionStorage.clear()")
     browser.open(first / "report.html")
     yield browser
     assert browser.complaints == []
@@ -83,7 +83,7 @@ def test_mark_reload_export_and_apply(page, first, tmp_path):
     page.open(first / "report.html")
     assert page.texts(MARKS) == ["real", "false", "unsure ✎", "", "false"]
     assert page.texts("#tally") == ["1 real · 2 false · 1 unsure · 1 unmarked"]
-    page.press("ArrowRight", "ArrowRight")
+    page.press("k", "ArrowLeft")  # from the last source, where the reload left it
     assert page.evaluate("select('#note').value") == NOTE
     assert page.texts("img") == []
     for term, ids in {"false": "25", "unmarked": "4", "!false": "134", "quoted": "3"}.items():
@@ -109,7 +109,7 @@ def test_the_page_and_the_command_carry_marks_to_a_later_run(page, deeper, tmp_p
     page.click("#carry")
     assert page.texts(MARKS) == expected
 
-    page.evaluate("localStorage.clear()")
+    page.evaluate("localStorage.clear(); sessionStorage.clear()")
     page.open(deeper / "report.html")
     page.click("#verdicts [value=unsure]")  # the brightest, which the file calls real
     assert "Imported 3 of 4" in page.upload("#import-file", file, "#outcome")

@@ -45,13 +45,14 @@ function choose(row) {
   fieldMap?.update({ chosen: row });
   showSource(row);
   showMarks();
+  lastRow(row);
 }
 
 select("#field").hidden = isSpectrum;
 const fieldMap = isSpectrum ? null : new FieldMap(choose);
 const marks = new Marks(() => { catalogue.redraw(); showMarks(); });
 const catalogue = new Catalogue(choose, (rows) => fieldMap?.update({ rows }));
-if (content.rows) choose(Math.max(valuesOf("id").indexOf(content.portraits[0]?.id), 0));
+if (content.rows) choose(lastRow() ?? rowsById.get(content.portraits[0]?.id) ?? 0);
 if (content.rows) listenForVetting();
 showFacts(select("#facts"), content.facts);
 showAdvice();

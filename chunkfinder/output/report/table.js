@@ -118,20 +118,26 @@ class Catalogue {
     });
   }
 
+  line(row) {
+    const id = valuesOf("id")[row], flags = flagsOf(row).map(({ name }) => name).join(", ");
+    const cells = tableColumns.map((column) => element(
+      "td", { className: column.style, title: column.name === "flags" ? flags : "" }, column.values ? cellText(column, row) : ""));
+    return element("tr", { className: portraits.has(id) || stampNumbers.has(id) ? "" : "undrawn", onclick: () => this.choose(row) }, ...cells);
+  }
+
+  // Lines that stay in sight are left in place, since laying out a wide table is slow.
   draw() {
-    select("tbody").replaceChildren(...this.rows.slice(this.first, this.first + this.visible).map((row) => {
-      const { mark, note } = marks.of(row), id = valuesOf("id")[row];
-      const cells = tableColumns.map((column) => (column === MARK_COLUMN
-        ? element("td", { className: `text ${mark}`, title: note }, markText(row))
-        : element("td", {
-          className: column.style,
-          title: column.name === "flags" ? flagsOf(row).map(({ name }) => name).join(", ") : "",
-        }, cellText(column, row))));
-      const line = element("tr", { className: portraits.has(id) || stampNumbers.has(id) ? "" : "undrawn" }, ...cells);
+    const body = select("tbody"), shown = this.rows.slice(this.first, this.first + this.visible);
+    const lines = new Map(shown.map((row) => [row, this.lines?.get(row) ?? this.line(row)]));
+    for (const [row, line] of this.lines ?? []) if (!lines.has(row)) line.remove();
+    this.lines = lines;
+    [...lines].forEach(([row, line], place) => {
+      const { mark, note } = marks.of(row), cell = line.children[tableColumns.indexOf(MARK_COLUMN)];
+      if (cell.textContent !== markText(row)) Object.assign(cell, { className: `text ${mark}`, textContent: markText(row) });
+      cell.title = note;
       line.setAttribute("aria-selected", row === this.chosen);
-      line.onclick = () => this.choose(row);
-      return line;
-    }));
+      if (body.children[place] !== line) body.insertBefore(line, body.children[place] ?? null);
+    });
     // Columns never narrow again, so that they stay still while the rows scroll.
     const widths = this.headings.map((heading) => heading.getBoundingClientRect().width);
     this.headings.forEach((heading, n) => { heading.style.minWidth = `${widths[n]}px`; });

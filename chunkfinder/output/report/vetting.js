@@ -22,6 +22,16 @@ function step(by) {
   if (row !== undefined) choose(row);
 }
 
+// The row that this tab was showing before a reload, if any. Given a row, remembers that.
+function lastRow(row) {
+  try {
+    if (row !== undefined) sessionStorage.setItem(STORED + RUN, valuesOf("id")[row]);
+    return rowsById.get(Number(sessionStorage.getItem(STORED + RUN)));
+  } catch {
+    return undefined; // storage is turned off
+  }
+}
+
 function judge(mark) {
   marks.set(catalogue.chosen, { mark });
   if (mark) step(1);

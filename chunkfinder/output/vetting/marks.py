@@ -97,7 +97,7 @@ def read_marks(path: Path) -> MarksFile:
         raise InputError(f"{path} does not hold marks. {again}")
     if content.get("version") != VERSION:
         raise InputError(
-            f"{path} has format version {content.get('version')}, and this chunkfinder reads "
+            f"{path} has format version {content.get('version')!r}, and this chunkfinder reads "
             f"version {VERSION}. Use the release that made the report, or a later one."
         )
     try:

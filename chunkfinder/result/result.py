@@ -63,7 +63,7 @@ class Result:
 
     @cached_property
     def mask(self) -> Any:
-        """Source IDs, 0 elsewhere, over the searched region: a dask array with the input's axes."""
+        """A dask array of the searched region with the input's axes. It holds source IDs, or 0."""
         header = self._voxels.input_header
         lengths = tuple(header[f"NAXIS{axis + 1}"] for axis in range(header["NAXIS"]))
         axes = AxisOrder.find(cards_of(header), lengths)

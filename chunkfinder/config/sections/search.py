@@ -128,6 +128,21 @@ class SmoothAndClipSettings(Section):
         return self
 
 
+class MatchedSettings(Section):
+    """A bank of galaxy-shaped filters, each judged by its own noise."""
+
+    method: Literal["matched"] = setting("matched", "Find faint galaxies with matched filters.")
+    false_fraction: Real = setting(
+        0.05, "The share of the catalogue that may be false detections.", gt=0, lt=1
+    )
+    sizes: Annotated[tuple[Distance, ...], Listed, Field(max_length=16)] = setting(
+        (), "The templates' FWHMs in pixels, before the beam. If none, 0 to 4 beams."
+    )
+    widths: Annotated[tuple[PositiveLength, ...], Listed, Field(max_length=32)] = setting(
+        (), "The templates' widths in channels. If none, 25 to 600 km/s."
+    )
+
+
 FilterSettings = HanningSettings | GaussianSettings | WaveletSettings | SmoothAndClipSettings
 
 

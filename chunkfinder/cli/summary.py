@@ -43,6 +43,9 @@ def summarise_run(result: Run) -> str:
     lines = [describe_cube(findings.cube)]
     if findings.detection.box is not None:
         lines.append(f"Threshold {findings.statistics.threshold:.4g} sigma of the sliding box.")
+    elif math.isfinite(findings.statistics.snr_threshold):
+        least, false = findings.statistics.snr_threshold, findings.statistics.expected_false
+        lines.append(f"Matched S/N {least:.2f} or more; expect {false:,.1f} false detections.")
     elif math.isfinite(findings.statistics.threshold):
         statistics = findings.statistics
         lines.append(f"Noise {statistics.spread:.4g}, threshold {statistics.threshold:.4g}.")

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from functools import reduce
 
+from chunkfinder.config.sections.search import MatchedSettings
 from chunkfinder.config.settings import Settings, SmoothAndClipSettings
 from chunkfinder.errors import warn
 
@@ -44,6 +45,9 @@ def _idle(settings: Settings) -> Iterator[tuple[str, str, str]]:
         )
         if not scaling:
             yield "filter", "rescale", "has no effect without scale_noise"
+    if isinstance(method, MatchedSettings):
+        yield "statistics", "region robust", "acts on snr_peak, but not on what is found"
+        yield "input", "trim", "has no effect on the matched finder"
     if scaling or given.noise or given.weights:
         rescaled = "is compared with voxels that are weighted or divided by their noise"
         yield "threshold", "flux", rescaled

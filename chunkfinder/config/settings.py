@@ -138,6 +138,25 @@ class Settings(Section):
         return self
 
     @model_validator(mode="after")
+    def _check_matched(self) -> Self:
+        unused = {
+            "threshold": self.threshold != ThresholdSettings(),
+            "grow": self.grow,
+            "merge": self.merge != MergeSettings(),
+            "reliability": self.reliability,
+            "reject.when": self.reject.when != "last",
+            "input.mask": self.input.mask,
+            "input.filtered": self.input.filtered,
+        }
+        if isinstance(self.filter, MatchedSettings) and any(unused.values()):
+            raise ValueError(
+                f"{next(name for name, given in unused.items() if given)} has no part in the "
+                "matched finder, which sets its own threshold and grows its own masks. Leave it "
+                "out; to go deeper or less deep, change filter.false_fraction"
+            )
+        return self
+
+    @model_validator(mode="after")
     def _check_combination(self) -> Self:
         clips = isinstance(self.filter, SmoothAndClipSettings)
         if clips and self.threshold.snr is None:

@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chunkfinder.detect.run_index import READ_BYTES, RunIndex
-from chunkfinder.detect.scans import LENGTH, Runs, X, Z, ranges
+from chunkfinder.detect.scans import LENGTH, Runs, Sources, X, Z, ranges
 from chunkfinder.engine.blocks import Box, Shape
+from chunkfinder.engine.engine import Engine
 from chunkfinder.statistics.bright_voxels import BrightVoxelCache, lie_within
 from chunkfinder.statistics.quantiles import MOST_BRIGHT_VOXELS, bright_workspace
 from chunkfinder.volumes.volume import Volume, Voxels, voxel_bytes
@@ -197,3 +198,30 @@ class AmendedMask(DetectionMask):
         others = (volume.need(block) for volume in (self.volume, self.given) if volume is not None)
         magnitudes, levels_and_test = voxel_bytes(block), 2 * math.prod(block)
         return max(self.detected.need(block), max(others) + magnitudes + levels_and_test)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Segmentation(ThresholdMask):
+    """The voxels of sources that the finder has told apart already, even where they touch."""
+
+    sources: Sources
+
+    @staticmethod
+    def of(
+        sources: Sources, flagged: NDArray[np.bool_], shape: Shape, engine: Engine
+    ) -> Segmentation:
+        painted = _Painted(RunIndex.save(sources, shape, engine))
+        return Segmentation(painted, Thresholds(0.5), flagged, sources=sources)
+
+
+class _Painted(Volume):
+    """A cube that holds each voxel's source, counted from 1, and 0 elsewhere."""
+
+    def __init__(self, index: RunIndex) -> None:
+        self.index, self.shape = index, index.shape
+
+    def read(self, box: Box) -> Voxels:
+        return self.index.paint(box).astype(np.float32)
+
+    def need(self, block: Shape) -> int:
+        return 2 * super().need(block) + READ_BYTES

@@ -89,7 +89,7 @@ class Merger:
         parts, seeds, start, stop = objects
         whole = np.logical_and.reduce((start >= box.start) & (stop <= box.stop), axis=1)
         seeded = np.logical_or.reduceat(seeds, parts.offsets[:-1])
-        settled = _join_runs(parts.select(whole & seeded))
+        settled = join_runs(parts.select(whole & seeded))
         rest = ~whole
         return Merged(
             self.limits.apply(settled) if self.limits else settled,
@@ -109,7 +109,7 @@ def _group(runs: Runs, roots: Indices) -> tuple[Sources, Indices]:
     return Sources(np.take(runs, order, axis=0), offsets_of(counts[counts > 0])), order
 
 
-def _join_runs(sources: Sources) -> Sources:
+def join_runs(sources: Sources) -> Sources:
     """Join the runs that blocks or levels cut, so that a source has just one form."""
     runs = sources.runs
     ends = runs[:, X] + runs[:, LENGTH]

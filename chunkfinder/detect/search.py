@@ -61,19 +61,19 @@ def search(mask: DetectionMask, merger: Merger, engine: Engine, name: str) -> So
     """
     sources = engine.remember(name, partial(_search, mask, merger, engine, name), Sources)
     engine.scratch.free(engine.folder("fragments", _search, mask, merger))
-    _Allowance(engine.budget).check(len(sources.runs), sources.size)
+    Allowance(engine.budget).check(len(sources.runs), sources.size)
     return sources
 
 
 def detection_scratch(shape: Shape, budget: Budget) -> int:
     """Return the scratch that a plan allows a stage for what it keeps of the detections."""
-    return min(math.prod(shape) // _VOXELS_PER_SCRATCH_BYTE + 4 * MIB, _Allowance(budget).limit)
+    return min(math.prod(shape) // _VOXELS_PER_SCRATCH_BYTE + 4 * MIB, Allowance(budget).limit)
 
 
 def search_stage(mask: DetectionMask, merger: Merger, budget: Budget, name: str) -> Stage:
     """Return the blocks in which a mask is scanned."""
     volume, halo = mask.volume, merger.linker.halo
-    held = _Allowance(budget).while_searching(volume.shape)
+    held = Allowance(budget).while_searching(volume.shape)
 
     def scanning(block: Shape) -> int:
         return _scan_bytes(mask, with_halo(block, halo, volume.shape))
@@ -105,7 +105,7 @@ def _most_runs(padded: Shape) -> int:
 
 
 @dataclass(frozen=True)
-class _Allowance:
+class Allowance:
     """How many detections the memory limit has room for."""
 
     budget: Budget
@@ -152,7 +152,7 @@ class _Tree:
 
     def __init__(self, engine: Engine, merger: Merger, name: str, folder: Path) -> None:
         self._engine, self._merger, self._name, self._folder = engine, merger, name, folder
-        self._allowance = _Allowance(engine.budget)
+        self._allowance = Allowance(engine.budget)
         self._runs = self._on_their_way = self._sources = self._voxels = 0
         self.settled: list[Sources] = []
         self.nodes: list[_Node] = []

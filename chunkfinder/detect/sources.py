@@ -7,7 +7,13 @@ from dataclasses import replace
 
 from chunkfinder.config.sections.search import MergeSettings, RejectSettings
 from chunkfinder.detect.link import Linker
-from chunkfinder.detect.masks import AmendedMask, DetectionMask, SeededMask, ThresholdMask
+from chunkfinder.detect.masks import (
+    AmendedMask,
+    DetectionMask,
+    SeededMask,
+    Segmentation,
+    ThresholdMask,
+)
 from chunkfinder.detect.merge import Merger
 from chunkfinder.detect.reach import merging_reach, piece_reach
 from chunkfinder.detect.reject import Limits
@@ -35,6 +41,8 @@ def find_sources(
         Runs of voxels in the searched region, ordered by each source's first voxel in z, y, x.
     """
     shape, (seed, faint, _) = mask.volume.shape, mask.thresholds
+    if isinstance(mask, Segmentation):
+        return Limits(reject, shape).apply(mask.sources)
     linker = Linker(shape, merging_reach(merge, shape), piece_reach(merge, shape))
     first = Merger(linker, Limits(reject, shape))
     if reject.when == "last" or (reject.when == "before_growth" and faint == math.inf):

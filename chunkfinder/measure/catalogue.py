@@ -68,13 +68,15 @@ def measure(
     boxes, noise = Boxes.of(sources, screened.negative), statistics.spread
     columns = _from_voxels(sources, boxes, parameters, prepared, cube, wanted, engine)
     lacks_noise = prepared.rescaled or not detection.has_voxel_noise
-    if lacks_noise and engine.known(sources.size, planned=1):
+    if lacks_noise and not detection.annotations and engine.known(sources.size, planned=1):
         noise = sampled_noise(prepared.unfiltered, NoiseSettings(), engine)
     if not sources.size:
         columns = {column.name: np.empty(0, column.dtype) for column in wanted}
         return Measured(sources, RunIndex.save(sources, shape, engine), columns, units)
 
     columns["reliability"] = np.full(sources.size, np.nan)
+    columns["snr_matched"] = np.full(sources.size, np.nan)
+    columns |= detection.annotations.of(sources, shape) if detection.annotations else {}
     columns |= screened.columns | {"flags": columns["flags"] | screened.columns.get("flags", 0)}
     for axis in "xyz":
         columns[axis] = columns[f"{axis}_{options.centre}"]

@@ -146,6 +146,8 @@ STANDARD: tuple[Column, ...] = (
     *_pixels("{0}_average", "float64", _XYZ, "Mean {0} of the voxels"),
     *_pixels("{0}_centroid", "float64", _XYZ, "Flux-weighted mean {0} of the voxels"),
     *_pixels("{0}_peak", "int32", _XYZ, "The {0} of flux_peak"),
+    _real("snr_matched", Unit.NONE, "stat.snr",
+          "S/N in the best template of the matched finder; NaN with any other finder"),
 )
 
 SURVEY: tuple[Column, ...] = (

@@ -116,13 +116,18 @@ def _extents(cube: Cube, x: Sequence[Reals], y: Sequence[Reals], latitude: Reals
 
 
 def add_errors(columns: Columns, cube: Cube, noise: float) -> None:
-    """The errors of the fluxes, given the noise of one voxel."""
+    """The errors of the fluxes, given the noise of one voxel unless the finder gave each its own."""
+    voxel, summed = (columns.pop(name, noise) for name in ("voxel_noise", "summed_noise"))
     z = columns["z"]
     step = 1.0 if is_image(cube) else _distance(cube, z, z + 1) * cube.coordinates.line_scale
-    columns["flux_total_error"] = noise * np.sqrt(columns["n_voxels"])
-    columns["flux_total_error_beam"] = noise * columns.pop("noise_total_beam")
-    columns["flux_integrated_error"] = noise * step * columns.pop("noise_integrated")
-    columns["flux_integrated_error_beam"] = noise * step * columns.pop("noise_integrated_beam")
+    columns["flux_total_error"] = voxel * np.sqrt(columns["n_voxels"])
+    columns["flux_total_error_beam"] = summed * columns.pop("noise_total_beam")
+    columns["flux_integrated_error"] = voxel * step * columns.pop("noise_integrated")
+    columns["flux_integrated_error_beam"] = summed * step * columns.pop("noise_integrated_beam")
+    if (share := columns.pop("mask_uncertainty", None)) is not None:
+        for flux in ("flux_total", "flux_integrated"):
+            error = f"{flux}_error_beam"
+            columns[error] = np.hypot(columns[error], share * columns[flux])
 
 
 def add_survey(columns: Columns, boxes: Boxes, cube: Cube, physical: bool) -> None:

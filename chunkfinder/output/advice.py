@@ -35,6 +35,14 @@ def _nothing_found(found: Found, settings: Settings) -> str:
             "the flagged channels leave some voxels that are not blank."
         )
     ways = []
+    if isinstance(settings.filter, MatchedSettings):
+        other = "" if settings.input.negate else "; or input.negate=true for absorption"
+        return (
+            "Nothing stands out from the noise. Try a higher filter.false_fraction; or "
+            f"filter.widths and filter.sizes, for sources unlike galaxies{other}."
+        )
+    if found.cube.shape[0] > 1:
+        ways.append("--preset faint, which needs no tuning")
     if settings.filter is None and settings.threshold.snr is not None:
         ways.append(f"{_smoothing(settings)}, which brings out faint, wide sources")
     elif settings.filter is None:
@@ -55,7 +63,9 @@ def _lost_flux(columns: Columns, settings: Settings) -> Iterator[str]:
         return
     row = rows[np.argmax(np.abs(columns["flux_total"][rows]))]
     share = 1 / (1 + columns["outside_ratio"][row])
-    if isinstance(settings.filter, SmoothAndClipSettings):
+    if isinstance(settings.filter, MatchedSettings):
+        way = "a dilate section, or larger filter.sizes and filter.widths"
+    elif isinstance(settings.filter, SmoothAndClipSettings):
         way = f"wider filter.kernels_xy and filter.kernels_z, or {_lower_threshold(settings)}"
     else:
         way = "a lower level in grow" if settings.grow else f"grow.snr={_growth_level(settings):g}"
@@ -74,7 +84,9 @@ def _pieces(columns: Columns, settings: Settings) -> Iterator[str]:
         return
     wholes = len(np.unique(groups))
     way = "a larger merge.channels and merge.spatial"
-    if not (settings.grow or isinstance(settings.filter, SmoothAndClipSettings)):
+    if isinstance(settings.filter, MatchedSettings):
+        way = "larger filter.sizes and filter.widths"
+    elif not (settings.grow or isinstance(settings.filter, SmoothAndClipSettings)):
         way = f"grow.snr={_growth_level(settings):g}, or {way}"
     yield (
         f"{len(groups):,} sources look like pieces of {'one' if wholes == 1 else f'{wholes:,}'} "
@@ -83,7 +95,8 @@ def _pieces(columns: Columns, settings: Settings) -> Iterator[str]:
 
 
 def _uneven_noise(found: Found, settings: Settings, engine: Engine) -> Iterator[str]:
-    if settings.sliding_box or (settings.scale_noise and settings.scale_noise.method == "local"):
+    is_local = settings.scale_noise and settings.scale_noise.method == "local"
+    if is_local or settings.sliding_box or isinstance(settings.filter, MatchedSettings):
         return
     in_band, on_sky = find_unevenness(found.prepared.searched, found.cube, engine)
     effect = "so one threshold finds false sources there"

@@ -75,6 +75,8 @@ CHANGES = {
         "kernels_xy": [3], "kernels_z": [3], "replacement": None, "rescale": True, **NOISE,
         **within("extra_threshold", {"snr": 2, "flux": 2, **NOISE}),
     })),
+    "matched": ({"filter.method": "matched", "threshold.snr": 5, "merge.channels": 7},
+                within("filter", {"false_fraction": 0.9, "sizes": [0, 2], "widths": [1, 2]})),
     "levels": ({"grow": {}}, {
         "statistics.region": "[2:20,3:17,2:9]", "statistics.robust": False, "threshold.snr": 4,
         "threshold": {"flux": 4}, "grow.snr": 2, "grow.flux": 1.5,

@@ -143,7 +143,9 @@ class MatchedSettings(Section):
     )
 
 
-FilterSettings = HanningSettings | GaussianSettings | WaveletSettings | SmoothAndClipSettings
+FilterSettings = (
+    HanningSettings | GaussianSettings | WaveletSettings | SmoothAndClipSettings | MatchedSettings
+)
 
 
 class StatisticsSettings(Section):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from chunkfinder.config.sections.search import SmoothAndClipSettings
+from chunkfinder.config.sections.search import MatchedSettings, SmoothAndClipSettings
 from chunkfinder.config.settings import Settings
 from chunkfinder.detect.finders.finder import Finder
 
@@ -14,6 +14,10 @@ def choose_finder(settings: Settings) -> Finder:
         from chunkfinder.detect.finders.smooth_and_clip import SmoothAndClipFinder
 
         return SmoothAndClipFinder(method, threshold, statistics, settings.scale_noise)
+    if isinstance(method, MatchedSettings):
+        from chunkfinder.detect.finders.matched.finder import MatchedFinder
+
+        return MatchedFinder(method, statistics)
     from chunkfinder.detect.finders.threshold import ThresholdFinder
 
     both_signs = settings.reliability is not None  # it needs the negative detections

@@ -59,7 +59,8 @@ class MatchedFinder(Finder):
         calibration = Calibration.of(candidates[0], candidates[1], found.bins, bank)
         least = calibration.threshold(self.method.false_fraction)
 
-        peaks = sides[0][snrs[0][groups[0]] >= least]
+        # The fainter peaks beside a bright one are likely to be its outskirts.
+        peaks = sides[0][(snrs[0] >= least) | (snrs[0][groups[0]] >= 2 * least)]
         masks, strongest = find_galaxies(binned, bank, peaks, engine)
         snr = peaks[strongest, SNR].astype(np.float64)
         passed = snr >= least
@@ -74,6 +75,8 @@ class MatchedFinder(Finder):
             "snr_matched": snr,
             "reliability": calibration.reliability(snr),
             "voxel_noise": noise * statistics.spread / found.noise,
+            # A horn or a wing that is missed, or wrongly added, is worth about one in S/N.
+            "mask_uncertainty": 1 / snr,
             "summed_noise": noise * math.sqrt(bank.binning[0]),
         }
         false = float(calibration.false_above(least)) if len(snr) else 0.0

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from chunkfinder.detect.finders.matched import growth
 from chunkfinder.detect.finders.matched.peaks import (
+    HORN,
     SIZE,
     WIDTH,
     Indices,
@@ -27,15 +28,17 @@ from chunkfinder.detect.finders.matched.peaks import (
 )
 from chunkfinder.detect.finders.matched.templates import TemplateBank
 from chunkfinder.detect.merge import join_runs
-from chunkfinder.detect.scans import LENGTH, Runs, Sources, offsets_of, ranges
+from chunkfinder.detect.scans import LENGTH, Runs, Sources, offsets_of
 from chunkfinder.detect.search import Allowance, detection_scratch
-from chunkfinder.engine.blocks import Shape, triple, with_halo
+from chunkfinder.engine.blocks import Shape, with_halo
 from chunkfinder.engine.engine import Engine
 from chunkfinder.volumes.volume import Volume
 
-_LEAST_SADDLE = 0.3  # of the fainter peak
 # What has less than this share of its neighbour's flux, and touches it, is one of its clouds.
 _LEAST_FLUX_SHARE = 0.05
+# A galaxy with so many peaks, and none stronger than this, is large and dim.
+_MANY_PEAKS, _DIM_SNR = 3, 15.0
+_WIDEST_GAP = 3  # within one line, in narrowest widths: 75 km/s for the usual templates
 _PEAKS_PER_TASK, _FEWEST_TASKS = 256, 8
 _PATCH = 256  # bins; a task's peaks come from one such cube, or from a few in a row
 
@@ -58,15 +61,20 @@ class _Batch(NamedTuple):
 
 def nearby_groups(peaks: Peaks, bank: TemplateBank) -> Indices:
     """Return for each peak the first of those whose templates are chained to its own."""
+    labels = np.arange(len(peaks))
+    connect(labels, *_nearby(peaks, bank))
+    return labels
+
+
+def _nearby(peaks: Peaks, bank: TemplateBank) -> tuple[Indices, Indices]:
+    """Return the pairs of peaks whose templates lie within two beams and about 100 km/s."""
     radii = 0.5 * np.hypot(bank.beam, peaks[:, SIZE]) + bank.beam
     depths = peaks[:, WIDTH] / 2 + 2 * bank.widths[0]
     first, second = neighbours(peaks, 2 * depths.max(initial=1), 2 * radii.max(initial=1))
     along, up, across = (peaks[first, axis] - peaks[second, axis] for axis in (Z, Y, X))
     close = np.hypot(up, across) <= radii[first] + radii[second]
     close &= np.abs(along) <= depths[first] + depths[second]
-    labels = np.arange(len(peaks))
-    connect(labels, first[close], second[close])
-    return labels
+    return first[close], second[close]
 
 
 def find_galaxies(binned: Volume, bank: TemplateBank, peaks: Peaks, engine: Engine) -> Galaxies:
@@ -126,8 +134,11 @@ def _find_galaxies(binned: Volume, bank: TemplateBank, peaks: Peaks, engine: Eng
     masks, *rest = zip(*(batches.pop(number) for number in range(tasks)), strict=True)
     found, (fluxes, borders, saddles) = Sources.concatenate(masks), map(np.concatenate, rest)
     del masks
-    labels = _join(fluxes[np.argsort(order)], borders, saddles)[order]
-    strongest, owners = np.unique(np.repeat(labels, found.run_counts), return_inverse=True)
+    labels = np.arange(len(peaks))
+    connect(labels, *_one_line(peaks, bank))
+    _join(labels, fluxes[np.argsort(order)], borders, saddles)
+    _join_dim(labels, peaks, bank)
+    strongest, owners = np.unique(np.repeat(labels[order], found.run_counts), return_inverse=True)
     return Galaxies(join_runs(_sorted(found.runs, owners, len(strongest), binned.shape)), strongest)
 
 
@@ -150,13 +161,36 @@ def _grow_batch(binned: Volume, bank: TemplateBank, peaks: Peaks, rows: Indices)
     return _Batch(sources, np.array(fluxes), np.concatenate(borders), np.concatenate(saddles))
 
 
-def _join(fluxes: NDArray[np.float64], borders: Indices, saddles: NDArray[np.float64]) -> Indices:
-    """Return for each peak the strongest peak of its galaxy."""
+def _one_line(peaks: Peaks, bank: TemplateBank) -> tuple[Indices, Indices]:
+    """Return the pairs of peaks that are parts of one line: close on the sky and in velocity."""
+    radii, gap = 0.5 * np.hypot(bank.beam, peaks[:, SIZE]), _WIDEST_GAP * bank.widths[0]
+    first, second = neighbours(peaks, 2 * bank.widths[-1] + gap, 4 * radii.max())
+    along, up, across = (peaks[second, axis] - peaks[first, axis] for axis in (Z, Y, X))
+    joined = np.abs(along) <= (peaks[first, WIDTH] + peaks[second, WIDTH]) / 2 + gap
+    joined &= np.hypot(up, across) <= np.minimum(radii[first], radii[second]) + bank.beam / 2
+    for rows, sign in ((first, 1), (second, -1)):
+        far, y, x = sign * peaks[rows, HORN:].T
+        within = (along * far > 0) & (np.abs(along) <= np.abs(far) + 1)
+        joined |= within & (np.hypot(up - y, across - x) <= radii[rows] + bank.beam / 2)
+    return first[joined], second[joined]
+
+
+def _join(
+    labels: Indices, fluxes: NDArray[np.float64], borders: Indices, saddles: NDArray[np.float64]
+) -> None:
+    """Join the peaks whose masks are bridged, or of which one is a cloud of the other."""
     count, (first, second) = len(fluxes), borders.T.copy()
     touch = np.isin(first * count + second, second * count + first)  # both reach their border
-    labels, bridged = np.arange(count), touch & (saddles >= _LEAST_SADDLE)
+    bridged = touch & (saddles >= growth.LEAST_SADDLE)
     connect(labels, first[bridged], second[bridged])
     totals = np.bincount(labels, fluxes, count)[labels]
     clouds = touch & (totals[first] < _LEAST_FLUX_SHARE * totals[second])
     connect(labels, first[clouds], second[clouds])
-    return labels
+
+
+def _join_dim(labels: Indices, peaks: Peaks, bank: TemplateBank) -> None:
+    """Join to a large, dim galaxy whatever lies near it, as noise alone opens gaps in its mask."""
+    dim = (np.bincount(labels)[labels] >= _MANY_PEAKS) & (peaks[labels, SNR] < _DIM_SNR)
+    first, second = _nearby(peaks, bank)
+    joined = (dim[first] | dim[second]) & (peaks[np.minimum(labels[first], labels[second]), SNR] < 2 * _DIM_SNR)
+    connect(labels, first[joined], second[joined])

@@ -12,6 +12,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from chunkfinder.engine.jit import kernel
@@ -23,8 +24,10 @@ CLIP = 4.0  # no value counts as more than this many sigma
 _SIGMA_PER_MEAN_SIZE = math.sqrt(math.pi / 2)
 _ERROR = 0.76  # of a sigma from the mean size of n independent values, times the root of n
 _SIGNIFICANT = 3.5  # errors
+_ROUGH = 0.08  # with a larger error than this, a source could pass for noise
 # A level is trusted once it rests on this many independent values, as it is then good to 1%.
 ENOUGH_SAMPLES = 6000
+_MOST_NEIGHBOURS = 200  # channels on each side
 
 
 def relative_error(samples: float | Levels) -> Levels:
@@ -58,18 +61,25 @@ def channel_noise(values: Voxels, per_pixel: float) -> tuple[Levels, Levels]:
     return sigma, error
 
 
+def running_median(levels: Levels, reach: int) -> Levels:
+    """Return the median of the channels within `reach` of each. Blank channels are passed over."""
+    valid, medians = np.flatnonzero(levels > 0), np.full(len(levels), np.nan)
+    if valid.size:
+        reach = min(reach, valid.size - 1)
+        padded = np.pad(levels[valid], reach, "reflect")
+        medians[valid] = np.median(sliding_window_view(padded, 2 * reach + 1), axis=1)
+    return medians
+
+
 def steadied(sigma: Levels, error: Levels) -> Levels:
     """Return each channel's noise as the median of its neighbours', unless it clearly differs."""
-    valid = np.flatnonzero(sigma > 0)
-    steady = np.full(len(sigma), np.nan)
-    if valid.size:
-        samples = (_ERROR / np.median(error[valid])) ** 2
-        reach = min(int(ENOUGH_SAMPLES / samples), valid.size - 1)
-        padded = np.pad(sigma[valid], reach, "reflect")
-        windows = np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1)
-        # A median of very few values is biased low, and none of them can stand out.
-        steady[valid] = (np.median if samples > 20 else np.mean)(windows, axis=1)
-    return np.where(np.abs(np.log(sigma / steady)) > _SIGNIFICANT * error, sigma, steady)
+    samples = (_ERROR / error.min()) ** 2
+    steady = running_median(sigma, min(int(ENOUGH_SAMPLES / samples), _MOST_NEIGHBOURS))
+    return np.where(_differs(sigma, steady, error), sigma, steady)
+
+
+def _differs(sigma: Levels, expected: Levels, error: Levels) -> NDArray[np.bool_]:
+    return np.asarray((np.abs(np.log(sigma / expected)) > _SIGNIFICANT * error) & (error < 0.25))
 
 
 def with_interference(expected: Levels, sigma: Levels, error: Levels) -> Levels:
@@ -84,20 +94,29 @@ def with_interference(expected: Levels, sigma: Levels, error: Levels) -> Levels:
     return np.where(np.log(sigma / usual) > _SIGNIFICANT * error, sigma, usual)
 
 
-def sky_noise(values: Voxels, channels: Levels, per_value: float, least_side: float) -> Levels:
+def sky_noise(values: Voxels, channels: Levels, per_value: float, beam: float) -> Levels:
     """Return the noise at each pixel, as a multiple of that in `channels`; NaN where blank.
 
-    It is measured in a square around the pixel, of `least_side` or as much more as it takes.
+    It is measured in a square around the pixel that holds enough values. Where a smaller square
+    clearly differs, as at the rim of a primary beam, that one is taken instead.
     """
-    scales = np.nan_to_num(1 / channels).astype(np.float32)
+    scales = np.nan_to_num(1 / channels, posinf=0).astype(np.float32)
     depth = max(np.count_nonzero(scales), 1)
-    reach = round(max(math.sqrt(ENOUGH_SAMPLES / (depth * per_value)), least_side) / 2)
+    widest = max(math.sqrt(ENOUGH_SAMPLES / (depth * per_value)) / 2, 2 * beam)
+    halvings = range(int(math.log2(widest / (0.5 * beam))) + 1)
     sigma = np.full(values.shape[1:], np.inf)
     for _ in range(2):
         sides = np.zeros((4, *sigma.shape), np.float32)
         limits = np.nan_to_num(CLIP * sigma, posinf=np.inf).astype(np.float32)
         _sum_by_pixel(values, scales, limits, sides)
-        sigma = sigma_of(_box_sums(_box_sums(sides, reach, 1), reach, 2), per_value)[0]
+        sigma = np.ones(sigma.shape)
+        for n in halvings:
+            reach = round(widest / 2**n)
+            for _ in range(2):  # what the first leaves is mostly at edges, where a square is cut
+                flat = sides / np.array([sigma, np.ones_like(sigma)] * 2)
+                left, error = sigma_of(_box_sums(_box_sums(flat, reach, 1), reach, 2), per_value)
+                clear = (np.abs(np.log(left)) > 2.5 * error) & (error < _ROUGH)
+                sigma *= np.where(clear | (left > 0) & (n == 0), left, 1)
     return np.where(sides[1] + sides[3] > 0, sigma, np.nan)
 
 

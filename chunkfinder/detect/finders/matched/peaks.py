@@ -14,11 +14,16 @@ from numpy.typing import NDArray
 from chunkfinder.detect.finders.matched.templates import TemplateBank
 from chunkfinder.engine.jit import inner, kernel
 
-# The columns: the template's centre, size and width; its S/N, negative for the opposite sign; and
-# the noise of one bin there, were the channels independent and the sky correlated over the beam.
+# The columns:
+#   Z, Y, X, SIZE, WIDTH   the template
+#   SNR                    negative for the opposite sign
+#   NOISE                  of one bin there, were channels independent and pixels correlated over
+#                          the beam; the root mean square over the template's channels
+#   USUAL_NOISE            the same, but for any few channels that are much noisier than the rest
+#   HORN + Z, Y or X       the offset to the far end of the line's other horn, or else 0
 Peaks = NDArray[np.float32]
-Z, Y, X, SIZE, WIDTH, SNR, NOISE = range(7)
-COLUMNS = 7
+Z, Y, X, SIZE, WIDTH, SNR, NOISE, USUAL_NOISE, HORN = range(9)
+COLUMNS = HORN + 3
 Indices = NDArray[np.int64]
 
 LEAST_SNR = 4.5  # noise alone passes this once in about a thousand cubic beams by line widths

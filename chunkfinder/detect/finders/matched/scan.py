@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from chunkfinder.detect.finders.matched import filtering, noise
+from chunkfinder.detect.finders.matched.horns import find_horns
 from chunkfinder.detect.finders.matched.noise import Levels
 from chunkfinder.detect.finders.matched.peaks import (
     COLUMNS,
@@ -23,6 +24,7 @@ from chunkfinder.detect.finders.matched.peaks import (
     NOISE,
     SIZE,
     SNR,
+    USUAL_NOISE,
     WIDTH,
     Peaks,
     X,
@@ -37,7 +39,6 @@ from chunkfinder.volumes.volume import Volume, Voxels, voxel_bytes
 
 _LARGEST_WINDOW: Shape = (576, 144, 144)  # bins
 _MOST_PEAKS = 1 << 17  # of one size in one window; beyond that, only the stronger are listed
-_SKY_WINDOW = 4.0  # beams, the least across which the noise at a pixel is measured
 # With fewer independent values than this in a channel, its median could be a galaxy's.
 _SAMPLES_FOR_A_PEDESTAL = 2000
 # Interference is the same in neighbouring channels, so it does not average down as noise does.
@@ -109,18 +110,22 @@ def _scan_window(binned: Volume, bank: TemplateBank, window: Box) -> Scan:
         return Scan(found[0], 0, math.nan)
 
     flux_size = min(bank.sizes, key=lambda size: abs(size - _FLUX_SIZE * bank.beam))
+    horn_size = min(bank.sizes[1:] or bank.sizes)
     trend = None
-    for size in bank.sizes:
+    for size in sorted(bank.sizes, key=lambda size: size == horn_size):
         smoothed = _Smoothed(values, np.isfinite(sky), band, bank, size, trend)
         trend = smoothed.spreads if trend is None else trend
         found.append(smoothed.peaks())
         if size == flux_size:
             flux_noise = smoothed.bin_noise
+        if size == horn_size:  # the last
+            peaks = smoothed.with_horns(distinct(np.concatenate(found), bank))
         del smoothed
 
-    peaks = np.concatenate(found)
     y, x = (np.rint(peaks[:, axis]).astype(int).clip(0, outer.shape[axis] - 1) for axis in (Y, X))
-    peaks[:, NOISE] = np.nan_to_num(sky, nan=np.nanmedian(sky))[y, x] * _rms(flux_noise, peaks)
+    local = np.nan_to_num(sky, nan=np.nanmedian(sky))[y, x]
+    usual = np.fmin(flux_noise, noise.running_median(flux_noise, bank.widths[-1] // 2))
+    peaks[:, NOISE], peaks[:, USUAL_NOISE] = (local * _rms(n, peaks) for n in (flux_noise, usual))
     peaks[:, : X + 1] += outer.start
     # Two windows may place one peak a little differently, so both keep those near their border.
     margin = np.column_stack([peaks[:, WIDTH] / 4, peaks[:, SIZE] / 2, peaks[:, SIZE] / 2]) + 1
@@ -128,7 +133,7 @@ def _scan_window(binned: Volume, bank: TemplateBank, window: Box) -> Scan:
     own = ((places >= window.start - margin) & (places < window.stop + margin)).all(axis=1)
     bins = np.count_nonzero(values[window.slices_in(outer)])
     typical = float(np.nanmedian(sky) * np.nanmedian(flux_noise))
-    return Scan(distinct(peaks[own], bank), int(bins), typical)
+    return Scan(peaks[own], int(bins), typical)
 
 
 def _flatten(values: Voxels, per_pixel: float, bank: TemplateBank) -> tuple[Levels, Levels]:
@@ -137,7 +142,7 @@ def _flatten(values: Voxels, per_pixel: float, bank: TemplateBank) -> tuple[Leve
     offsets = np.zeros(nz, np.float32)
     filtering.rescale(values, offsets, np.ones((ny, nx), np.float32))
     band = noise.steadied(*noise.channel_noise(values, per_pixel))
-    sky = noise.sky_noise(values, band, per_pixel, _SKY_WINDOW * bank.beam)
+    sky = noise.sky_noise(values, band, per_pixel, bank.beam)
     scales = np.nan_to_num(1 / sky, posinf=0).astype(np.float32)
     if per_pixel * np.count_nonzero(scales) > _SAMPLES_FOR_A_PEDESTAL:
         step = max(int(bank.beam * 0.8), 1)
@@ -219,6 +224,12 @@ class _Smoothed:
         peaks[:, Z], peaks[:, Y], peaks[:, X] = start + (width - 1) / 2, y, x
         peaks[:, Y : X + 1] *= self._step
         peaks[:, SIZE], peaks[:, WIDTH], peaks[:, SNR] = self._size, width, snr
+        return peaks
+
+    def with_horns(self, peaks: Peaks) -> Peaks:
+        """Return these peaks, each with its other horn."""
+        given = self._totals, self._widths, self._by_start, self._by_pixel
+        find_horns(*given, self._step, self._bank.beam, peaks)
         return peaks
 
     def _normalisation(self, weights: Levels, width: int) -> Voxels:

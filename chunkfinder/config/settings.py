@@ -30,6 +30,7 @@ from chunkfinder.config.sections.search import (
     GaussianSettings,
     GrowSettings,
     HanningSettings,
+    MatchedSettings,
     MergeSettings,
     RejectSettings,
     ReliabilitySettings,

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from chunkfinder.config.sections.search import SmoothAndClipSettings
+from chunkfinder.config.sections.search import MatchedSettings, SmoothAndClipSettings
 from chunkfinder.config.settings import Settings
 from chunkfinder.engine.engine import Engine
 from chunkfinder.measure.doubts.noise import find_unevenness

@@ -17,6 +17,7 @@ from chunkfinder.detect.finders.matched import growth
 from chunkfinder.detect.finders.matched.peaks import (
     HORN,
     SIZE,
+    SNR,
     WIDTH,
     Indices,
     Peaks,
@@ -192,5 +193,7 @@ def _join_dim(labels: Indices, peaks: Peaks, bank: TemplateBank) -> None:
     """Join to a large, dim galaxy whatever lies near it, as noise alone opens gaps in its mask."""
     dim = (np.bincount(labels)[labels] >= _MANY_PEAKS) & (peaks[labels, SNR] < _DIM_SNR)
     first, second = _nearby(peaks, bank)
-    joined = (dim[first] | dim[second]) & (peaks[np.minimum(labels[first], labels[second]), SNR] < 2 * _DIM_SNR)
+    joined = (dim[first] | dim[second]) & (
+        peaks[np.minimum(labels[first], labels[second]), SNR] < 2 * _DIM_SNR
+    )
     connect(labels, first[joined], second[joined])

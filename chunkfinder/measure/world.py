@@ -116,7 +116,7 @@ def _extents(cube: Cube, x: Sequence[Reals], y: Sequence[Reals], latitude: Reals
 
 
 def add_errors(columns: Columns, cube: Cube, noise: float) -> None:
-    """The errors of the fluxes, given the noise of one voxel unless the finder gave each its own."""
+    """The errors of the fluxes, from the noise of one voxel or else each source's own."""
     voxel, summed = (columns.pop(name, noise) for name in ("voxel_noise", "summed_noise"))
     z = columns["z"]
     step = 1.0 if is_image(cube) else _distance(cube, z, z + 1) * cube.coordinates.line_scale

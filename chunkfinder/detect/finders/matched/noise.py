@@ -101,30 +101,35 @@ def sky_noise(values: Voxels, channels: Levels, per_value: float, beam: float) -
     clearly differs, as at the rim of a primary beam, that one is taken instead.
     """
     scales = np.nan_to_num(1 / channels, posinf=0).astype(np.float32)
-    depth = max(np.count_nonzero(scales), 1)
-    widest = max(math.sqrt(ENOUGH_SAMPLES / (depth * per_value)) / 2, 2 * beam)
+    depth = max(int(np.count_nonzero(scales)), 1)
+    widest = float(max(math.sqrt(ENOUGH_SAMPLES / (depth * per_value)) / 2, 2 * beam))
     halvings = range(int(math.log2(widest / (0.5 * beam))) + 1)
     sigma = np.full(values.shape[1:], np.inf)
     for _ in range(2):
         sides = np.zeros((4, *sigma.shape), np.float32)
         limits = np.nan_to_num(CLIP * sigma, posinf=np.inf).astype(np.float32)
         _sum_by_pixel(values, scales, limits, sides)
-        sigma = np.ones(sigma.shape)
-        for n in halvings:
-            reach = round(widest / 2**n)
-            for _ in range(2):  # what the first leaves is mostly at edges, where a square is cut
-                flat = sides / np.array([sigma, np.ones_like(sigma)] * 2)
-                left, error = sigma_of(_box_sums(_box_sums(flat, reach, 1), reach, 2), per_value)
-                clear = (np.abs(np.log(left)) > 2.5 * error) & (error < _ROUGH)
-                sigma *= np.where(clear | (left > 0) & (n == 0), left, 1)
+        sigma = np.nan_to_num(sigma_of(_box_sums(sides, round(widest)), per_value)[0], nan=1)
+        for n in [*halvings, halvings[-1]]:  # twice, as a square at the rim is lopsided
+            flat = _box_sums(
+                sides / np.array([sigma, np.ones_like(sigma)] * 2), round(widest / 2**n)
+            )
+            left, error = sigma_of(flat, per_value)
+            # To be raised, the noise must be high in both signs.
+            higher = np.minimum(flat[0] / flat[1], flat[2] / flat[3]) * _SIGMA_PER_MEAN_SIZE
+            clear = (higher > 1 + _SIGNIFICANT * error) | (left < 1 - 1.5 * _SIGNIFICANT * error)
+            sigma *= np.where(clear & (error < _ROUGH), left, 1)
     return np.where(sides[1] + sides[3] > 0, sigma, np.nan)
 
 
-def _box_sums(values: NDArray[np.floating], reach: int, axis: int) -> Levels:
-    totals = np.insert(values.cumsum(axis, np.float64), 0, 0, axis)
-    places, length = np.arange(values.shape[axis]), values.shape[axis]
-    stops, starts = np.minimum(places + reach + 1, length), np.maximum(places - reach, 0)
-    return np.asarray(totals.take(stops, axis) - totals.take(starts, axis))
+def _box_sums(images: NDArray[np.floating], reach: int) -> Levels:
+    """Return the sum over the square within `reach` of each pixel, in each of some images."""
+    sums = np.asarray(images, np.float64)
+    for axis in (1, 2):
+        totals, places = np.insert(sums.cumsum(axis), 0, 0, axis), np.arange(sums.shape[axis])
+        stops, starts = np.minimum(places + reach + 1, len(places)), np.maximum(places - reach, 0)
+        sums = totals.take(stops, axis) - totals.take(starts, axis)
+    return sums
 
 
 @kernel

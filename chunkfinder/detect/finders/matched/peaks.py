@@ -54,7 +54,7 @@ def neighbours(peaks: Peaks, channels: float, pixels: float) -> tuple[Indices, I
 
 @kernel
 def connect(labels: Indices, first: Indices, second: Indices) -> None:
-    """Join these pairs of rows. `labels` gives the first row of each one's group, and is updated."""
+    """Join these pairs of rows in `labels`, which gives the first row of each one's group."""
     for k in range(len(first)):
         a, b = first[k], second[k]
         while labels[a] != a:

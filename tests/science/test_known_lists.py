@@ -106,6 +106,7 @@ def test_frames_and_units_are_converted(tmp_path, read):
         "A 1.5 2.5\nB 1.5 2.5 0.1 7.7",
         "A 1.5 2.5\nB 12 1.5 92.5",
         "name,ra,dec\nB,1.5,92.5",
+        "name,ra,dec\nTotal,1.5,2.5",
         "name,ra,dec\nB, C,1.5,2.5",
         "name,ra,dec,z\nB,1.5,2.5,1577",
         "name,ra,dec,z\nB,1.5,2.5,about 0.1",

@@ -24,6 +24,7 @@ _UNIT_AFTER_A_SPACE = re.compile(r"\s+(?=[(\[])")
 _DECIMAL_COMMA = re.compile(r"[-+]?[\d: ]+,\d+(?:[eE][-+]?\d+)?")
 _UNITS = re.compile(r"[(\[]?(?:deg(?:rees)?|rad|h|hours?|k?m ?/?s(?:-1)?|[hd][:a-z]*s)[)\]]?")
 _LIKE_A_POSITION = re.compile(r"\d[.:]\d+[\s,;|]+[-+]?\d+[.:]\d|(?:\d[\s,;|]+[-+]?\d.*){3}")
+_TOTAL = re.compile(r'\W*(?:total|sum|mean|average)s?:?"?(?:[,;|\t]| +[-+\d])', re.IGNORECASE)
 _UNNAMED = ("name", "ra", "dec", "redshift or velocity")
 
 
@@ -59,6 +60,8 @@ def read_listing(path: Path, text: str, most: int) -> Listing:
             continue
         if roles and not rows and _take_units(_cut(content, separator), headings):
             continue
+        if _TOTAL.match(content):
+            raise InputError(f"{path}, line {number}: this is a row of totals. Remove it.")
         if cells := _row(content, headings, roles, separator):
             rows.append([cells[n] if n < len(cells) else "" for n in _used(roles)])
             lines.append(number)

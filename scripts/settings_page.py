@@ -54,7 +54,7 @@ Your own settings lie over the preset's, key by key, and `--set` lies over both.
 | `filter: hanning`, or any other method than its own | Drops its filter, with all its keys |
 | `threshold: {{flux: 2 mJy/beam}}` | Drops its `snr` |
 
-`--preset` replaces a file's own `preset:`. A Duchamp or SoFiA file takes none.
+`--preset` replaces a file's own `preset:`. A Duchamp, SoFiA or Selavy file takes none.
 
 ## Writing values
 
@@ -102,6 +102,27 @@ Every other parameter is honoured. Duchamp's plots are PDF, so a `.ps` name ends
 In the default names of reconstructions, `scaleMax 0` stays 0, where Duchamp puts the cube's
 largest scale.
 
+## Selavy parsets
+
+A file with a line that begins `Selavy.` is a parset, and is run as a Duchamp file is. Keys ignore
+case, `#` starts a comment outside quotes, a line with no `=` continues the last value, vectors are
+`[a, b]`, and a switch is read from its first letter (`t`, `y`, `1`, or `f`, `n`, `0`).
+
+| | Keys |
+|---|---|
+| Honoured | Duchamp's, with `image` and `resultsFile`; `VariableThreshold`, `Weights`, \
+`extractSpectra`, `extractNoiseSpectra`, `extractMomentMap`, `extractCubelet` and \
+`HiEmissionCatalogue`, with their subkeys; `sourceIdBase`, `sbid`, `imageHistory` |
+| No effect here; noted | `nsubx`, `overlapx` and the others for tiles, `thresholdPerWorker`, \
+`useCASAforFITS`, `imagetype` |
+| No effect in Selavy either; noted | `flagFDR`, `flagBaseline`, `flagTrim`, `newFluxUnits`, \
+`flagReconExists`, `flagSmoothExists`, `WeightScaling`, the plots; any filter beside \
+`VariableThreshold` or `Weights.scaleByWeights` |
+| Not provided; noted, and the search runs | Continuum fitting: `Fitter.*` |
+| Not provided; refused | `optimiseMask = true`; `recon2D1D = true`, unless `VariableThreshold` \
+overrules it |
+| An unknown key, or another program's | Noted |
+
 ## Lists of positions
 
 `flag.positions` and `reliability.positions` name text files with one position a line, in decimal
@@ -119,7 +140,7 @@ inside comments.
 | A settings file | {text.MAX_SETTINGS_BYTES >> 20} MiB |
 | Values in a YAML file, with aliases counted in full | {yaml_reader.MAX_VALUES:,} |
 | Nesting in a YAML file | {yaml_reader.MAX_DEPTH} levels |
-| Parameters in a Duchamp or SoFiA file | {parameters.MAX_PARAMETERS} |
+| Parameters in a Duchamp, SoFiA or Selavy file | {parameters.MAX_PARAMETERS} |
 | A list of positions | {positions.MAX_POSITIONS_BYTES >> 20} MiB |
 """
 

@@ -33,7 +33,7 @@ Source = Annotated[
     Path,
     typer.Argument(
         metavar="CONFIG|CUBE",
-        help="Settings (YAML, or a Duchamp or SoFiA parameter file), or a cube to use with the "
+        help="Settings (YAML, or a Duchamp, SoFiA or Selavy file), or a cube to use with the "
         "defaults.",
     ),
 ]
@@ -140,7 +140,7 @@ def settings_for(
     if settings.input.path is None:
         raise InputError(
             f"{source} names no cube. Give input.path (imageFile for Duchamp, input.data for "
-            "SoFiA), or add --set input.path=CUBE."
+            "SoFiA, Selavy.image for Selavy), or add --set input.path=CUBE."
         )
     return settings
 
@@ -263,7 +263,7 @@ def init(
     source: Annotated[
         Path | None,
         typer.Argument(
-            metavar="[CUBE|PARAMETERS]", help="A cube, or a Duchamp or SoFiA parameter file."
+            metavar="[CUBE|PARAMETERS]", help="A cube, or a Duchamp, SoFiA or Selavy file."
         ),
     ] = None,
     output: Annotated[
@@ -277,7 +277,7 @@ def init(
     preset: Preset = None,
     overrides: Overrides = None,
 ) -> None:
-    """Write commented YAML settings for a cube, a preset, or a Duchamp or SoFiA file.
+    """Write commented YAML settings for a cube, a preset, or a Duchamp, SoFiA or Selavy file.
 
     No file is ever overwritten.
     """

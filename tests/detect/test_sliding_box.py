@@ -172,3 +172,10 @@ def test_refusals(tmp_path, monkeypatch, mosaic, settings, words):
 def test_a_box_with_no_room_is_explained(tmp_path, mosaic):
     found = run(tmp_path, {"sliding_box.edges": "skip"}, "out", products=["fits_table"])
     assert "nothing can be found" in found["run.json warnings"][0]
+
+
+def test_the_level_of_a_cubelets_moments_is_a_flux(tmp_path, mosaic):
+    write_cube(tmp_path / "cube.fits", 1e-3 * mosaic[0])
+    settings = {"sliding_box.half_width": 5, "output.moment_snr": 1}
+    found = run(tmp_path, settings, "out", products=["cubelets"])
+    assert np.isfinite(found["cubelets/1_moment1.fits 0"]).any()

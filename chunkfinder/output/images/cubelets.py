@@ -124,7 +124,10 @@ def _rows(findings: Findings, names: NDArray[np.str_]) -> NDArray[np.void]:
     rows["id"], rows["name"] = columns["id"], names
     rows["start"] = np.maximum(start - margin, 0)
     rows["stop"] = np.minimum(stop + margin, findings.cube.voxels.shape)
-    rows["rms"] = columns.get("local_rms", findings.statistics.spread)
+    noise: float | NDArray[np.float64] = findings.statistics.spread
+    if findings.detection.box is not None:  # the statistics are then those of a ratio
+        noise = columns["flux_total_error"] / np.sqrt(columns["n_voxels"])
+    rows["rms"] = columns.get("local_rms", noise)
     rows["x"] = columns.get("x_positive", columns["x"]) - findings.cube.origin[2]
     rows["y"] = columns.get("y_positive", columns["y"]) - findings.cube.origin[1]
     rows["angle"] = columns.get("kinematic_angle", 0.0)

@@ -98,7 +98,8 @@ _DENSITY = "phot.flux.density"
 # fmt: off
 STANDARD: tuple[Column, ...] = (
     Column("id", "int32", Unit.NONE, "meta.id;meta.main", "Source number; its value in the mask"),
-    Column("name", "str", Unit.NONE, "meta.id", "Name made from the sky position, or from id"),
+    Column("name", "str", Unit.NONE, "meta.id",
+           "Name made from the sky position, or from id; a, b, ... follow a shared one"),
     *_pixels("{0}", "float64", _XYZ, "Position in {0}, of the kind that measure.centre names"),
     _real("longitude", Unit.DEGREE, "{longitude};meta.main",
           "Right ascension or longitude of (x, y), 0 to 360"),

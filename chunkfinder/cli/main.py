@@ -5,7 +5,9 @@ Each command imports what it needs when it runs, so that ``--help`` is quick.
 
 import gc
 import io
+import os
 import sys
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,6 +18,7 @@ import typer
 from chunkfinder._version import __version__
 from chunkfinder.cli.display import choose_progress, say, show, showing_warnings
 from chunkfinder.config.presets import preset_files
+from chunkfinder.engine.process import own_process
 from chunkfinder.errors import InputError, RunError, collecting_warnings
 
 if TYPE_CHECKING:
@@ -64,15 +67,22 @@ Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")]
 
 
 def command() -> int:
-    """`main` in a process of its own, where the garbage collector may be tuned.
+    """`main` in a process of its own, where the garbage collector and malloc may be tuned.
 
     Its passes over the objects that the libraries create are a fifth of a small search's time.
     """
     gc.set_threshold(100_000, 2, 2)
+    own_process()
     try:
-        return main()
+        status = main()
     finally:
         gc.freeze()
+    if status and any(thread.name.startswith("ThreadPool") for thread in threading.enumerate()):
+        # Python would wait for the kernel of a stopped task, which can take minutes.
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(status)
+    return status
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -1,5 +1,6 @@
 """Bright sources keep their cores, no setting runs away, and a caller's process is left alone."""
 
+import signal
 import subprocess
 import sys
 
@@ -104,3 +105,32 @@ chunkfinder.find(numpy.random.default_rng(0).normal(size=(8, 16, 16)))
 assert state() == before
 """
     subprocess.run([sys.executable, "-c", program], check=True, timeout=300)
+
+
+def test_a_signal_does_not_wait_for_a_kernel():
+    program = """
+import ctypes, signal, types
+from chunkfinder.cli import main
+from chunkfinder.engine.schedulers.threads import run_on_threads
+
+def kernel(_):
+    print(flush=True)
+    ctypes.CDLL(None).sleep(600)
+
+def run():
+    try:
+        run_on_threads(types.SimpleNamespace(concurrency=1), kernel, {0: 0}, print)
+    except KeyboardInterrupt:
+        return 1
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+main.main = run
+main.command()
+"""
+    with subprocess.Popen([sys.executable, "-c", program], stdout=subprocess.PIPE) as process:
+        try:
+            process.stdout.readline()
+            process.send_signal(signal.SIGINT)
+            assert process.wait(60) == 1
+        finally:
+            process.kill()

@@ -14,8 +14,8 @@ from chunkfinder.cube.cube import Cube
 from chunkfinder.engine.checkpoint.keys import fingerprint, key_of
 from chunkfinder.engine.engine import Engine
 from chunkfinder.output import catalogue
-from chunkfinder.output.box_maps import write_box_maps
 from chunkfinder.output.findings import Findings
+from chunkfinder.output.images.box_maps import write_box_maps
 from chunkfinder.output.images.cubelets import write_cubelets, write_slices
 from chunkfinder.output.images.cubes import CubeKind, write_cube
 from chunkfinder.output.images.mask import write_mask

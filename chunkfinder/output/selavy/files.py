@@ -11,7 +11,7 @@ from chunkfinder.config.sections import selavy
 from chunkfinder.config.sections.search import Quantity
 from chunkfinder.config.sections.values import as_path
 from chunkfinder.config.settings import Settings
-from chunkfinder.output.box_maps import write_box_maps
+from chunkfinder.output.images.box_maps import write_box_maps
 from chunkfinder.output.product import Product
 from chunkfinder.output.publish import Target
 from chunkfinder.output.selavy.casda import id_start, write_hi_catalogue

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 from chunkfinder.config.load import cube_stem
 from chunkfinder.config.sections.section import Section
-from chunkfinder.config.settings import Settings
+from chunkfinder.config.sections.values import as_path
+from chunkfinder.config.settings import OutputSettings, Settings
 from chunkfinder.config.template import yaml_value
 from chunkfinder.errors import InputError, warn
 
@@ -88,12 +89,20 @@ def _filled_in(section: Any, stem: str) -> Any:
 
 
 def _refuse_shared_files(jobs: Sequence[Job]) -> None:
-    """A Duchamp file may name its outputs by whole paths, which each cube would overwrite."""
+    """A Duchamp or Selavy file may name its outputs by whole paths, which each cube would overwrite."""
     owners: dict[Path, str] = {}
     for name, settings in jobs:
-        for path in settings.output.duchamp.files.values() if settings.output.duchamp else ():
+        for path in _named_outputs(settings.output):
             if owners.setdefault(path.resolve(), name) != name:
                 raise InputError(
                     f"{owners[path.resolve()]} and {name} would both write {path}. With many "
                     "cubes, name each output without a directory."
                 )
+
+
+def _named_outputs(output: OutputSettings) -> list[Path]:
+    names: list[object] = [*output.duchamp.files.values()] if output.duchamp else []
+    if selavy := output.selavy:
+        names += [selavy.hi_catalogue, *selavy.box_maps.values()]
+        names += [extraction.base for extraction in selavy.extractions]
+    return [as_path(name, output.directory) for name in names if name]

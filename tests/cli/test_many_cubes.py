@@ -130,6 +130,15 @@ def test_a_duchamp_file_writes_its_files_for_each_cube(capsys):
     assert "would both write" in capsys.readouterr().err
 
 
+def test_sofias_words_apply_to_each_cube():
+    Path("s.par").write_text("input.data = x.fits\nscfind.kernelsXY = 0\noutput.directory = .")
+    names = [cube("a.fits", 1), cube("b.fits", 2)]
+    words = ["scfind.kernelsZ=0", "linker.minSizeXY=3", "linker.minSizeZ=3"]
+    assert main(["run", "s.par", words[0], *names, *words[1:]]) == 0
+    assert Table.read(JOINED.name)["cube"].tolist() == ["a", "b", "b"]
+    assert Path("b/b_cat.txt").exists()
+
+
 def test_nothing_is_searched_if_the_command_cannot_be_right(searched):
     names = [cube("a.fits", 1), cube("b.fits", 1)]
     assert main(["run", *names, "s.yaml"]) == 2

@@ -89,7 +89,7 @@ def _filled_in(section: Any, stem: str) -> Any:
 
 
 def _refuse_shared_files(jobs: Sequence[Job]) -> None:
-    """A Duchamp or Selavy file may name its outputs by whole paths, which each cube would overwrite."""
+    """A Duchamp or Selavy file may give whole paths, which each cube would overwrite."""
     owners: dict[Path, str] = {}
     for name, settings in jobs:
         for path in _named_outputs(settings.output):

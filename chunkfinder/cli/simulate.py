@@ -17,6 +17,10 @@ from chunkfinder.errors import InputError
 from chunkfinder.simulate.cube import truth_path, write_simulation
 
 _Kind = TypeVar("_Kind", bound=Simulation)
+_DEMO = {
+    "sources": 12, "peak": (2.5, 6), "width": (12, 45), "size": (0, 8), "beam": 4,
+    "profile": "horned", "noise_model": "realistic",
+}  # fmt: skip
 
 
 def check_options(kind: type[_Kind], options: Mapping[str, object]) -> _Kind:
@@ -44,17 +48,17 @@ def make_cube(
 def prepare_demo(directory: Path, preset: str | None, progress: Progress) -> Path:
     """Make the demo's cube and settings, unless they are there already. Returns the settings."""
     cube = directory / "demo.fits"
-    given = {
-        "input": {"path": cube, "spectral_type": "VOPT", "spectral_unit": "km/s"},
-        "output": {"directory": directory / "results"},
-    }
-    search = {"filter": "hanning", "threshold.snr": 6, "grow.snr": 3} if preset is None else {}
-    settings = to_settings(given | search, preset)
-    settings_file = directory / f"{settings.preset or 'demo'}.yaml"
+    given = {"input.path": cube, "input.spectral_type": "VOPT", "input.spectral_unit": "km/s"}
+    given["output.directory"] = directory / "results"
+    settings = to_settings(given, preset or "faint")
+    settings_file = directory / ("demo.yaml" if preset is None else f"demo-{settings.preset}.yaml")
     if not (cube.exists() and truth_path(cube).exists()):
-        _write(cube, Simulation(sources=12, peak=(6, 20)), ComputeSettings(), progress)
+        _write(cube, Simulation.model_validate(_DEMO), ComputeSettings(), progress)
     if not settings_file.exists():
-        write_new(settings_file, settings, "The settings that 'chunkfinder demo' runs.")
+        heading = (
+            f"The settings that 'chunkfinder demo' runs: the preset {settings.preset}, in full."
+        )
+        write_new(settings_file, settings, heading)
     return settings_file
 
 

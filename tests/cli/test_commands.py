@@ -100,7 +100,11 @@ def test_the_demo_runs_twice(capsys):
     for _ in range(2):
         assert main(["demo", *BRIEF]) == 0
         assert "chunkfinder-demo/results" in capsys.readouterr().out
-    assert len(Table.read("chunkfinder-demo/results/catalogue.ecsv")) == 12
+    found = Table.read("chunkfinder-demo/results/catalogue.ecsv")
+    assert 12 <= len(found) <= 14  # the preset accepts a few false detections
+    assert (found["snr_matched"] > 4).all()
+    for galaxy in Table.read("chunkfinder-demo/demo_truth.ecsv"):
+        assert np.min(sum((found[axis] - galaxy[axis]) ** 2 for axis in "xyz")) < 36
 
 
 @pytest.mark.parametrize(

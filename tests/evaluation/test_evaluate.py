@@ -81,6 +81,15 @@ def test_horned_galaxies_are_measured_as_they_were_injected():
         assert injected[f"{name}_found"].value == pytest.approx(injected[name].value, rel=0.02)
 
 
+def test_the_matched_finder_is_ranked_by_its_own_snr():
+    options = {"profile": "horned", "noise_model": "realistic", "shape": (128, 64, 64)}
+    tables = evaluate({"preset": "faint"}, peak=4, width=20, realisations=1, **options)
+    cuts, injected = tables["reliability"], tables["injected"]
+    assert injected["recovered"].all()
+    # No voxel of these galaxies reaches 8 sigma, but their matched S/N is about 14.
+    assert cuts["detections"][cuts["snr_matched_min"] == 9] == len(injected)
+
+
 def test_correlated_channels_let_noise_pass_a_limit_on_channels():
     given = {"threshold": {"snr": 3.2}, "reject": {"min_channels": 2}}
     independent, correlated = (

@@ -234,8 +234,12 @@ def _search_blocks(mask: DetectionMask, merger: Merger, stage: Stage, batch: Gri
     while waiting:
         block = waiting.pop()
         padded = block.padded(linker.halo, shape)
+        # Where the halo is most of what is scanned, halves would only repeat the work.
+        middle = triple((low + high) // 2 for low, high in zip(*block, strict=True))
+        least = Box.of((1, 1, 1)).shifted(middle).padded(linker.halo, shape)
+        can_halve = padded.size > 2 * least.size
         marked = (sparse or mask).scan(
-            padded, linker.splits_runs, most if block.size > 1 else padded.size
+            padded, linker.splits_runs, most if can_halve else padded.size
         )
         if marked is None:
             waiting.extend(_halves(block))

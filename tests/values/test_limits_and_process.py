@@ -134,3 +134,9 @@ main.command()
             assert process.wait(60) == 1
         finally:
             process.kill()
+
+
+def test_a_reach_as_large_as_the_cube_joins_everything():
+    merge = {"spatial": 10**6, "channels": 10**6}
+    found = chunkfinder.find(NOISE, {"merge": merge, "threshold": {"flux": 1}})
+    assert found.catalogue["n_voxels"].tolist() == [np.count_nonzero(NOISE > 1)]

@@ -136,8 +136,11 @@ def _find_galaxies(binned: Volume, bank: TemplateBank, peaks: Peaks, engine: Eng
     found, (fluxes, borders, saddles) = Sources.concatenate(masks), map(np.concatenate, rest)
     del masks
     labels = np.arange(len(peaks))
-    connect(labels, *_one_line(peaks, bank))
-    _join(labels, fluxes[np.argsort(order)], borders, saddles)
+    first, second = _one_line(peaks, bank)
+    plausible = _can_be_one(peaks, first, second, bank)
+    connect(labels, first[plausible], second[plausible])
+    plausible = _can_be_one(peaks, borders[:, 0], borders[:, 1], bank)
+    _join(labels, fluxes[np.argsort(order)], borders[plausible], saddles[plausible])
     _join_dim(labels, peaks, bank)
     strongest, owners = np.unique(np.repeat(labels[order], found.run_counts), return_inverse=True)
     return Galaxies(join_runs(_sorted(found.runs, owners, len(strongest), binned.shape)), strongest)
@@ -160,6 +163,18 @@ def _grow_batch(binned: Volume, bank: TemplateBank, peaks: Peaks, rows: Indices)
             saddles.append(grown.saddles)
     sources = Sources(np.concatenate(masks), offsets_of(np.array([len(runs) for runs in masks])))
     return _Batch(sources, np.array(fluxes), np.concatenate(borders), np.concatenate(saddles))
+
+
+def _can_be_one(
+    peaks: Peaks, first: Indices, second: Indices, bank: TemplateBank
+) -> NDArray[np.bool_]:
+    """Say which pairs are not a faint peak that would make a line wider than any galaxy's."""
+    span = (
+        np.abs(peaks[first, Z] - peaks[second, Z])
+        + (peaks[first, WIDTH] + peaks[second, WIDTH]) / 2
+    )
+    faint = np.minimum(peaks[first, SNR], peaks[second, SNR]) < _DIM_SNR / 2
+    return np.asarray(~faint | (span <= max(bank.widths[-1], 20 * bank.widths[0])))
 
 
 def _one_line(peaks: Peaks, bank: TemplateBank) -> tuple[Indices, Indices]:

@@ -29,16 +29,26 @@ Indices = NDArray[np.int64]
 LEAST_SNR = 4.5  # noise alone passes this once in about a thousand cubic beams by line widths
 # Real galaxies are not quite like any template, so a peak with less of its own is just the misfit.
 _LEAST_SHARE = 0.3
+_SAME = 0.7  # templates that overlap more than this are one peak
 _FOUR_LN2 = 4 * math.log(2)
 
 
 def distinct(peaks: Peaks, bank: TemplateBank) -> Peaks:
     """Return the peaks that stronger ones do not explain, strongest first, with their own S/N."""
+    return _unexplained(peaks, bank, True)
+
+
+def once_each(peaks: Peaks, bank: TemplateBank) -> Peaks:
+    """Return distinct peaks strongest first, less those that a second window found again."""
+    return _unexplained(peaks, bank, False)
+
+
+def _unexplained(peaks: Peaks, bank: TemplateBank, subtract: bool) -> Peaks:
     peaks = peaks[np.lexsort((*peaks.T[::-1], -np.abs(peaks[:, SNR])))]
     reach = bank.widths[-1], 1.5 * bank.resolution(bank.sizes[-1])
     cells, counts = _cells(peaks, *reach)
     kept = np.zeros(len(peaks), bool)
-    _explain(peaks, bank.beam, cells, counts, *_lists(counts, len(peaks)), kept)
+    _explain(peaks, bank.beam, subtract, cells, counts, *_lists(counts, len(peaks)), kept)
     return peaks[kept]
 
 
@@ -104,6 +114,7 @@ def _overlap(p: Peaks, q: Peaks, beam: float) -> float:
 def _explain(
     peaks: Peaks,
     beam: float,
+    subtract: bool,
     cells: Indices,
     counts: Indices,
     last: Indices,
@@ -117,9 +128,11 @@ def _explain(
             other = last[_around(cells[row], counts, n)]
             while other >= 0:
                 if peaks[other, SNR] * snr > 0:
-                    own -= abs(peaks[other, SNR]) * _overlap(peaks[row], peaks[other], beam)
+                    overlap = _overlap(peaks[row], peaks[other], beam)
+                    if subtract or overlap > _SAME:
+                        own -= abs(peaks[other, SNR]) * (overlap if subtract else 1)
                 other = before[other]
-        if own >= max(LEAST_SNR, _LEAST_SHARE * abs(snr)):
+        if own >= max(LEAST_SNR * subtract, _LEAST_SHARE * abs(snr)):
             peaks[row, SNR], kept[row] = math.copysign(own, snr), True
             before[row], last[cells[row]] = last[cells[row]], row
 

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from chunkfinder.detect.finders.matched import filtering, noise
+from chunkfinder.detect.finders.matched.discs import weigh_as_discs
 from chunkfinder.detect.finders.matched.horns import find_horns
 from chunkfinder.detect.finders.matched.noise import Levels
 from chunkfinder.detect.finders.matched.peaks import (
@@ -31,6 +32,7 @@ from chunkfinder.detect.finders.matched.peaks import (
     Y,
     Z,
     distinct,
+    once_each,
 )
 from chunkfinder.detect.finders.matched.templates import TemplateBank, gaussian_taps
 from chunkfinder.engine.blocks import Box, Grid, Shape, triple, with_halo
@@ -87,7 +89,7 @@ def _scan(binned: Volume, bank: TemplateBank, engine: Engine) -> Scan:
     scans = [scan for batch in found for scan in batch if scan.bins]
     if not scans:
         return Scan(np.empty((0, COLUMNS), np.float32), 0, math.nan)
-    peaks = distinct(np.concatenate([scan.peaks for scan in scans]), bank)
+    peaks = once_each(np.concatenate([scan.peaks for scan in scans]), bank)
     typical = float(np.median([scan.noise for scan in scans]))
     return Scan(peaks, sum(scan.bins for scan in scans), typical)
 
@@ -119,7 +121,7 @@ def _scan_window(binned: Volume, bank: TemplateBank, window: Box) -> Scan:
         if size == flux_size:
             flux_noise = smoothed.bin_noise
         if size == horn_size:  # the last
-            peaks = smoothed.with_horns(distinct(np.concatenate(found), bank))
+            peaks = smoothed.as_discs(distinct(np.concatenate(found), bank))
         del smoothed
 
     y, x = (np.rint(peaks[:, axis]).astype(int).clip(0, outer.shape[axis] - 1) for axis in (Y, X))
@@ -226,10 +228,11 @@ class _Smoothed:
         peaks[:, SIZE], peaks[:, WIDTH], peaks[:, SNR] = self._size, width, snr
         return peaks
 
-    def with_horns(self, peaks: Peaks) -> Peaks:
-        """Return these peaks, each with its other horn."""
+    def as_discs(self, peaks: Peaks) -> Peaks:
+        """Return these peaks, each with its other horn, and with its S/N as a rotating disc."""
         given = self._totals, self._widths, self._by_start, self._by_pixel
         find_horns(*given, self._step, self._bank.beam, peaks)
+        weigh_as_discs(*given, self._step, self._bank.beam, peaks)
         return peaks
 
     def _normalisation(self, weights: Levels, width: int) -> Voxels:

@@ -21,7 +21,7 @@ from chunkfinder.engine.blocks import Shape, reduced
 from chunkfinder.errors import InputError, warn
 
 # A galaxy that lies midway between two neighbouring templates loses about 3% of its S/N.
-_SIZES = (0.0, 0.7, 1.4, 2.4, 4.0)  # FWHM in beams
+_SIZES = (0.0, 0.6, 1.4, 2.4, 4.0)  # FWHM in beams
 _WIDTH_RATIO = math.sqrt(2)
 _NARROWEST, _WIDEST = 25.0, 600.0  # km/s: the thermal width of HI, and a giant spiral's rotation
 _ASSUMED_BEAM = 3.0  # pixels

@@ -37,6 +37,7 @@ _BYTES_PER_COLUMN = 12  # of one source, on the driver, with the copies made whi
 _PIXEL_POSITION = re.compile(
     "([xyz])(_(min|max|average|centroid|positive|w20|wm?50|(map_|line_)?peak))?"
 )
+_CENTROID_SNR = 3.0
 _WITHOUT_WCS = {"longitude": "x", "latitude": "y"}
 
 _Further = Callable[[Reducer, Columns], Columns]  # a measurement that builds on the earlier ones
@@ -62,8 +63,9 @@ def measure(
     wanted += (physical := physical_columns(cube, prepared))
     units = {column.name: column_unit(column.name, cube, options.physical) for column in wanted}
     filtered = None if detection.filtered is prepared.measured else detection.filtered
+    centre = "centroid" if options.centre == "adaptive" else options.centre
     parameters = SourceParameters(
-        prepared.measured, filtered, world.channels_of(cube), options.centre, options.survey_columns
+        prepared.measured, filtered, world.channels_of(cube), centre, options.survey_columns
     )
     boxes, noise = Boxes.of(sources, screened.negative), statistics.spread
     columns = _from_voxels(sources, boxes, parameters, prepared, cube, wanted, engine)
@@ -79,7 +81,11 @@ def measure(
     columns |= detection.annotations.of(sources, shape) if detection.annotations else {}
     columns |= screened.columns | {"flags": columns["flags"] | screened.columns.get("flags", 0)}
     for axis in "xyz":
-        columns[axis] = columns[f"{axis}_{options.centre}"]
+        columns[axis] = columns[f"{axis}_{centre}"]
+    if options.centre == "adaptive":  # noise throws the centroid of a weak sum far off
+        error = columns.get("summed_noise", noise) * columns["noise_total_beam"]
+        weak = np.abs(columns["flux_total"]) < _CENTROID_SNR * error
+        columns |= {a: np.where(weak, columns[f"{a}_average"], columns[a]) for a in "xyz"}
     world.add_bounds(columns, boxes, cube)
     world.add_world(columns, cube)
     world.add_errors(columns, cube, noise)

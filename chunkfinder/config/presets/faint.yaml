@@ -8,3 +8,6 @@ filter:
   false_fraction: 0.05           # the share of the catalogue that may be false
 
 reject: {min_pixels: 1, min_channels: 1, min_voxels: 1}
+
+measure:
+  centre: adaptive               # a centroid only where the flux is sure enough to give one

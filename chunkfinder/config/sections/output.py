@@ -78,8 +78,10 @@ def _file_name(text: str) -> str:
 class MeasureSettings(Section):
     """How sources are measured, named and ordered."""
 
-    centre: Literal["centroid", "average", "peak"] = setting(
-        "centroid", "The position reported: flux-weighted, unweighted, or of the brightest voxel."
+    centre: Literal["centroid", "average", "peak", "adaptive"] = setting(
+        "centroid",
+        "The position reported: flux-weighted, unweighted, or of the brightest voxel. adaptive is "
+        "flux-weighted where the flux is at least three times its error, and else unweighted.",
     )
     sort: Annotated[str, AfterValidator(_sort_key)] = setting(
         "spectral",

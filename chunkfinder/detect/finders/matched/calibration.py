@@ -13,14 +13,15 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from chunkfinder.detect.finders.matched.peaks import LEAST_SNR
 from chunkfinder.detect.finders.matched.templates import TemplateBank
 
 Reals = NDArray[np.float64]
 
+# Below this the list of peaks is not complete, as judging them as discs reorders them.
+LEAST_SNR = 4.75
 _PEAKS_PER_ELEMENT = (4 * math.log(2)) ** 1.5 / (2 * math.pi) ** 2
 # Neighbouring templates share their peaks. This many are distinct, in simulated noise.
-_DISTINCT_SHARE = 0.75
+_DISTINCT_SHARE = 0.55
 _THEORY_IS_WORTH = 5  # peaks of the opposite sign
 _OCTAVE = 1.5  # real sources are counted from a S/N to this many times it
 
@@ -36,6 +37,7 @@ class Calibration:
     @staticmethod
     def of(found: Reals, opposite: Reals, bins: int, bank: TemplateBank) -> Calibration:
         """Calibrate a search of so many non-blank bins."""
+        found, opposite = found[found >= LEAST_SNR], opposite[opposite >= LEAST_SNR]
         elements = sum(
             bins / (bank.resolution(size) ** 2 * (width + 1))
             for size in bank.sizes

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from chunkfinder.engine.jit import inner, kernel
 from chunkfinder.volumes.volume import Voxels
 
+_STRIP = 384  # pixels whose spectra stay in the cache while every width goes by
 _WINSOR = 2.0  # a spectrum's spread counts no value as more than this many sigma
 _WINSORISED_VARIANCE = 0.9205  # of a Gaussian, at that limit
 
@@ -147,22 +148,24 @@ def find_peaks(
     `by_start` and `by_pixel` have an entry for each width. A row of `out` is the boxcar's start,
     y and x to a fraction of a pixel, the width, and the S/N there.
     """
-    count = 0
-    for y in range(totals.shape[1]):
+    count, nx = 0, totals.shape[2]
+    planes, images = totals.reshape(len(totals), -1), by_pixel.reshape(len(by_pixel), -1)
+    for first in range(0, planes.shape[1], _STRIP):
+        origin, size = np.uint64(first), np.uint64(min(_STRIP, planes.shape[1] - first))
         for n in range(len(widths)):
-            width, scales = widths[n], by_pixel[n, y]
-            for z in range(totals.shape[0] - width):
-                high, low, scale = totals[z + width, y], totals[z, y], by_start[n, z]
-                hits = np.int32(0)
-                for x in range(scales.size):
-                    hits = np.int32(hits + (abs((high[x] - low[x]) * scale * scales[x]) > floor))
-                for x in range(scales.size if hits else 0):
-                    snr = (high[x] - low[x]) * scale * scales[x]
+            width = widths[n]
+            for z in range(len(totals) - width):
+                scale, hits = by_start[n, z], np.int32(0)
+                for i in range(origin, origin + size):
+                    snr = (planes[z + width, i] - planes[z, i]) * scale * images[n, i]
+                    hits = np.int32(hits + (abs(snr) > floor))
+                for i in range(origin, origin + size if hits else origin):
+                    snr = (planes[z + width, i] - planes[z, i]) * scale * images[n, i]
                     if abs(snr) <= floor:
                         continue
                     if count == len(out):
                         return -1
-                    found = out[count]
+                    found, (y, x) = out[count], divmod(np.int64(i), nx)
                     found[0], found[1], found[2], found[3], found[4] = z, y, x, width, snr
                     count += _refine(totals, width, by_start[n], by_pixel[n], z, y, x, found)
     return count

@@ -87,10 +87,10 @@ def _grow_within(
     """Return the mask within a cutout, and whether it reaches a face that could be moved out."""
     peak, blank = peaks[row], np.isnan(values)
     values[blank] = 0
-    snr, extents = (
-        _smoothed_snr(values, peak, bank),
-        territories.extents_of(peaks, bank.beam, corner),
-    )
+    snr, line = _smoothed_snr(values, peak, bank), 1.3 * bank.widths[0]
+    extents = territories.extents_of(peaks, bank.beam, corner)
+    rivals = territories.contenders(extents, row, triple(values.shape), bank.beam, line)
+    extents, row = extents[rivals], int(np.searchsorted(rivals, row))
 
     shells, stack = (
         np.full(values.shape, OUTSIDE, np.uint8),
@@ -102,7 +102,7 @@ def _grow_within(
     steps = np.maximum([bank.widths[0] / 3, *[bank.beam / SKY_SAMPLING] * 2], 1, dtype=np.float32)
     number_shells(shells, steps, np.empty((2, *values.shape), np.float32))
     owners = np.full(values.shape, -1, np.int32)
-    territories.share_out(shells, extents, row, bank.beam, 1.3 * bank.widths[0], stack, owners)
+    territories.share_out(shells, extents, row, bank.beam, line, stack, owners)
     shells[blank] = OUTSIDE
 
     sums, count = np.zeros((2, MOST_SHELLS + 1)), 1
@@ -112,7 +112,7 @@ def _grow_within(
     while count < MOST_SHELLS and sums[0, count + 1] > _SHELL_SNR * errors[count + 1]:
         count += 1
 
-    saddles, runs = np.full(len(peaks), -np.inf), np.empty((int(sums[1].sum()), 4), np.int32)
+    saddles, runs = np.full(len(rivals), -np.inf), np.empty((int(sums[1].sum()), 4), np.int32)
     length, confined = territories.outline(
         snr, shells, owners, row, count, open_faces, saddles, runs
     )
@@ -120,7 +120,7 @@ def _grow_within(
     touching = np.flatnonzero(saddles > -np.inf)
     runs = runs[:length] + np.array([*corner, 0], np.int32)
     flux = float(sums[0, : count + 1].sum())
-    return Grown(runs, flux, touching, saddles[touching] / brightest), confined
+    return Grown(runs, flux, rivals[touching], saddles[touching] / brightest), confined
 
 
 def _smoothed_snr(values: Voxels, peak: Peaks, bank: TemplateBank) -> Voxels:

@@ -12,6 +12,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from chunkfinder.detect.finders.matched.calibration import LEAST_SNR
 from chunkfinder.detect.finders.matched.peaks import HORN, SIZE, SNR, WIDTH, Peaks, X, Y, Z
 from chunkfinder.engine.jit import kernel
 from chunkfinder.volumes.volume import Voxels
@@ -19,13 +20,13 @@ from chunkfinder.volumes.volume import Voxels
 # A horn is judged by its squared S/N, less a cost for each way in which it is unlikely.
 _USUAL_OFFSET, _LARGEST_OFFSET = 0.7, 1.8  # on the sky, in FWHMs of the first horn
 _WIDTH_COST = 2.0  # of a horn that is e times as wide as the first, or as narrow
-_SPAN_COST = 12.0
-_LEAST_BRIGHTNESS = 0.5
+_SPAN_COST = 12.0  # of making the line as wide as the widest galaxy's
+_LEAST_BRIGHTNESS = 0.5  # that a horn should have, as a share of the first one's
 _GAP_COST = 3.0  # of a gap as wide as the two horns together
 _BRIDGE = 0.35  # how bright a disc is between its horns, as a share of their mean brightness
 # A horn brighter than this could as well be another galaxy, and only a bridge can tell.
 _MOST_MERIT = 16.0
-LEAST_MERIT = 8.0
+_LEAST_MERIT = 8.0  # noise alone reaches this beside one peak in ten
 
 
 @kernel
@@ -42,7 +43,9 @@ def find_horns(
     nz, ny, nx = totals.shape[0] - 1, totals.shape[1], totals.shape[2]
     for row in range(len(peaks)):
         peak = peaks[row]
-        sign, own = (1.0 if peak[SNR] > 0 else -1.0), int(peak[WIDTH])
+        if peak[SNR] < LEAST_SNR:  # it will get no mask
+            continue
+        own = int(peak[WIDTH])
         first = int(peak[Z] - (own - 1) / 2 + 0.5)
         fwhm = math.hypot(beam, min(peak[SIZE], 2 * beam)) / step
         y0, x0, reach = peak[Y] / step, peak[X] / step, _LARGEST_OFFSET * fwhm
@@ -54,13 +57,13 @@ def find_horns(
             ):
                 cost = _GAP_COST * gap / (own + width) + _WIDTH_COST * math.log(width / own) ** 2
                 cost += _SPAN_COST * ((own + gap + width) ** 2 - own**2) / max(widths[-1], 64) ** 2
-                faintest = _LEAST_BRIGHTNESS * abs(peak[SNR]) * math.sqrt(width / own)
+                faintest = _LEAST_BRIGHTNESS * peak[SNR] * math.sqrt(width / own)
                 for start in (first + own + gap, first - gap - width):
                     if start < 0 or start + width > nz:
                         continue
                     for y in range(max(math.ceil(y0 - reach), 0), min(int(y0 + reach) + 1, ny)):
                         for x in range(max(math.ceil(x0 - reach), 0), min(int(x0 + reach) + 1, nx)):
-                            scale = sign * by_start[n, start] * by_pixel[n, y, x]
+                            scale = by_start[n, start] * by_pixel[n, y, x]
                             snr = (totals[start + width, y, x] - totals[start, y, x]) * scale
                             offset = ((y - y0) ** 2 + (x - x0) ** 2) / (_USUAL_OFFSET * fwhm) ** 2
                             merit = snr * abs(snr) - max(faintest - snr, 0) ** 2 - cost - offset
@@ -75,9 +78,9 @@ def find_horns(
         if high > low:
             j, i = min(int((y + y0) / 2 + 0.5), ny - 1), min(int((x + x0) / 2 + 0.5), nx - 1)
             bridge = (totals[high, j, i] - totals[low, j, i]) * scale / math.sqrt(high - low)
-            brightness = min(snr / math.sqrt(width), abs(peak[SNR]) / math.sqrt(own))
+            brightness = min(snr / math.sqrt(width), peak[SNR] / math.sqrt(own))
             expected = _BRIDGE * brightness * math.sqrt(high - low)
             merit += min(2 * expected * bridge - expected**2, _MOST_MERIT)
-        if merit > LEAST_MERIT:
+        if merit > _LEAST_MERIT:
             peak[HORN + Z] = (start + width - 1 if start > first else start) - peak[Z]
             peak[HORN + Y], peak[HORN + X] = (y - y0) * step, (x - x0) * step

@@ -24,6 +24,7 @@ CLIP = 4.0  # no value counts as more than this many sigma
 _SIGMA_PER_MEAN_SIZE = math.sqrt(math.pi / 2)
 _ERROR = 0.76  # of a sigma from the mean size of n independent values, times the root of n
 _SIGNIFICANT = 3.5  # errors
+_BOTH_SIGNIFICANT = 2.0  # errors, in each sign at once
 _ROUGH = 0.08  # with a larger error than this, a source could pass for noise
 # A level is trusted once it rests on this many independent values, as it is then good to 1%.
 ENOUGH_SAMPLES = 6000
@@ -117,7 +118,9 @@ def sky_noise(values: Voxels, channels: Levels, per_value: float, beam: float) -
             left, error = sigma_of(flat, per_value)
             # To be raised, the noise must be high in both signs.
             higher = np.minimum(flat[0] / flat[1], flat[2] / flat[3]) * _SIGMA_PER_MEAN_SIZE
-            clear = (higher > 1 + _SIGNIFICANT * error) | (left < 1 - 1.5 * _SIGNIFICANT * error)
+            clear = (higher > 1 + _BOTH_SIGNIFICANT * error) | (
+                left < 1 - 1.5 * _SIGNIFICANT * error
+            )
             sigma *= np.where(clear & (error < _ROUGH), left, 1)
     return np.where(sides[1] + sides[3] > 0, sigma, np.nan)
 

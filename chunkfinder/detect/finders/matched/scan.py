@@ -231,8 +231,8 @@ class _Smoothed:
     def as_discs(self, peaks: Peaks) -> Peaks:
         """Return these peaks, each with its other horn, and with its S/N as a rotating disc."""
         given = self._totals, self._widths, self._by_start, self._by_pixel
-        find_horns(*given, self._step, self._bank.beam, peaks)
         weigh_as_discs(*given, self._step, self._bank.beam, peaks)
+        find_horns(*given, self._step, self._bank.beam, peaks)
         return peaks
 
     def _normalisation(self, weights: Levels, width: int) -> Voxels:
@@ -243,11 +243,11 @@ class _Smoothed:
         scales = np.nan_to_num(variances**-0.5, posinf=0).astype(np.float32)
         return np.pad(scales, (0, len(weights) - len(scales)))
 
-    def _sample(self, n: int, stride: int) -> Voxels:
+    def _sample(self, n: int, stride: int, by_pixel: Voxels) -> Voxels:
         """Return the S/N of every `stride`th boxcar of the nth width."""
         totals, width = self._totals, int(self._widths[n])
         snr = np.empty((-(-(len(totals) - width) // stride), *totals.shape[1:]), np.float32)
-        filtering.sample_boxcars(totals, width, stride, self._by_start[n], self._by_pixel[n], snr)
+        filtering.sample_boxcars(totals, width, stride, self._by_start[n], by_pixel, snr)
         return snr
 
     def _discount_continuum(self, n: int) -> None:
@@ -257,7 +257,7 @@ class _Smoothed:
         samples = (len(self._totals) - 2 * skip) / width
         if samples < _FEWEST_CONTINUUM_SAMPLES:
             return
-        snr = self._sample(n, stride)
+        snr = self._sample(n, stride, self._by_pixel[n])
         variances = np.empty(snr.shape[1:], np.float32)
         rows = np.empty((4, snr.shape[2]), np.float32)
         filtering.spectrum_variances(snr, skip // stride, rows, variances)
@@ -275,7 +275,7 @@ class _Smoothed:
         """
         logs, variance = np.zeros(len(self._widths)), 1.0
         for n, width in enumerate(self._widths.tolist()):
-            snr = self._sample(n, width + 1)
+            snr = self._sample(n, width + 1, (self._by_pixel[n] == 1).astype(np.float32))
             sigma, error = noise.channel_noise(snr.reshape(1, -1, snr.shape[2]), self._per_pixel)
             if n:
                 logs[n] = logs[n - 1] + (0 if trend is None else math.log(trend[n] / trend[n - 1]))

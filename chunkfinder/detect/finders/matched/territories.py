@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from chunkfinder.detect.finders.matched.peaks import SIZE, SNR, WIDTH, Peaks, X, Y, Z
+from chunkfinder.detect.finders.matched.peaks import SIZE, SNR, WIDTH, Indices, Peaks, X, Y, Z
 from chunkfinder.detect.finders.matched.shells import OUTSIDE, beside
 from chunkfinder.detect.scans import Runs
 from chunkfinder.engine.blocks import Shape
@@ -32,11 +32,25 @@ def extents_of(peaks: Peaks, beam: float, corner: Shape) -> Extents:
     return np.column_stack([places, np.rint(radii * 64) / 64, peaks[:, WIDTH] / 2])
 
 
+def contenders(extents: Extents, row: int, shape: Shape, beam: float, line: float) -> Indices:
+    """Return the rows that may be nearer than one peak to some bin of a cutout, and its own."""
+
+    def distances(offsets: Extents, extents: Extents) -> NDArray[np.float64]:
+        across = np.maximum(np.hypot(offsets[:, Y], offsets[:, X]) - extents[:, _RADIUS], 0)
+        along = np.maximum(offsets[:, Z] - extents[:, _HALF_WIDTH], 0)
+        return np.asarray(np.hypot(across / beam, along / line))
+
+    places, own = extents[:, : X + 1], extents[row : row + 1]
+    gaps = np.maximum(np.maximum(-places, places - shape), 0)
+    most = distances(np.maximum(own[:, : X + 1], shape - own[:, : X + 1]), own)
+    return np.flatnonzero(distances(gaps, extents) <= most)
+
+
 @inner
 def _nearest(extents: Extents, z: int, y: int, x: int, beam: float, line: float) -> int:
     """Return the row of the nearest peak, with `beam` and `line` as the units of distance."""
     owner, least = 0, np.inf
-    for row in range(len(extents)):
+    for row in range(len(extents) if len(extents) > 1 else 0):
         radius, half_width = extents[row, _RADIUS], extents[row, _HALF_WIDTH]
         along = abs(z - extents[row, Z])
         distance = (max(along - half_width, 0) / line) ** 2

@@ -75,8 +75,8 @@ Each is present if the cube and the search give what it needs.
   matters, and is NaN if the redshift is not positive. The mass in solar units is 49.7 D² S, with D
   in Mpc and S in Jy Hz (Meyer et al. 2017, PASA 34, 52).
 - **Deconvolved sizes** are those of the Gaussian with the same Gaussian-weighted second moments, in
-  the box of `outside_ratio`. They do not depend on where the mask ends. Noise gives a point source a
-  small size about half the time or more, and NaN where no Gaussian fits.
+  the box of `outside_ratio`. They do not depend on where the mask ends. Noise usually gives a point
+  source a small size, and gives NaN where no Gaussian fits.
 - **Optical depths** assume that the absorber covers the continuum source. They are NaN where the
   line reaches zero or the continuum is not positive.
 

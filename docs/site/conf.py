@@ -3,6 +3,8 @@
 import re
 import shutil
 
+from sphinx.util import logging
+
 from chunkfinder import __version__
 
 project, release = "chunkfinder", __version__
@@ -21,10 +23,12 @@ napoleon_use_rtype = False
 nb_execution_mode = "force"
 nb_execution_in_temp = nb_execution_raise_on_error = True
 nb_execution_timeout = 600  # the first search compiles for the machine
+nb_mime_priority_overrides = [("html", "text/latex", None)]  # it would need MathJax, from the web
 
 html_theme = "furo"
 html_title = f"chunkfinder {release}"
 html_copy_source = False
+html_static_path, html_css_files = ["outputs.css"], ["outputs.css"]
 
 
 def add_contents(app, name, source):
@@ -40,11 +44,16 @@ def add_contents(app, name, source):
         source[0] += "".join(f"\n{line}" for line in lines)
 
 
-def add_front_page(app, error):
-    if error is None:
-        shutil.copy(app.outdir / f"{root_doc}.html", app.outdir / "index.html")
+def finish(app, error):
+    """Make the README the front page, and check that the site can be read offline."""
+    if error is not None:
+        return
+    shutil.copy(app.outdir / f"{root_doc}.html", app.outdir / "index.html")
+    for page in app.outdir.rglob("*.html"):
+        for tag in re.findall(r'<(?:script|link|img)[^>]*="https?:[^>]*>', page.read_text("utf-8")):
+            logging.getLogger(__name__).warning("%s loads from the web: %s", page.name, tag)
 
 
 def setup(app):
     app.connect("source-read", add_contents)
-    app.connect("build-finished", add_front_page)
+    app.connect("build-finished", finish)

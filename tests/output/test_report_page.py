@@ -108,11 +108,12 @@ def test_the_field_map_knows_where_its_sources_are(search, show):
 
 
 def test_text_stays_text(search, show):
-    findings = dataclasses.replace(search[0], warnings=[WARNING])
+    findings = dataclasses.replace(search[0], warnings=[WARNING], advice=[NAME])
     cube = dataclasses.replace(findings.cube, unit="<b>K</b>")
     page = show(dataclasses.replace(findings, cube=cube), search[1])
     assert page.texts("h1") == [NAME]
     assert page.texts("#warnings li") == [WARNING]
+    assert page.texts("#advice li") == [NAME]
     assert page.texts("#settings dd")[0].endswith(NAME)
     assert any(text.endswith("<b>K</b>") for text in page.texts("#facts dd"))
     assert page.texts("img, b") == []

@@ -47,7 +47,11 @@ class InputSettings(Section):
     )
     flux_unit: Text | None = setting(None, "Convert the voxels to this unit, such as mJy/beam.")
     zeros_are_blank: bool = setting(False, "Treat voxels that are exactly zero as blank.")
-    trim: bool = setting(False, "Filter and search only the sky box that holds non-blank voxels.")
+    trim: bool = setting(
+        False,
+        "Have 2D and 3D wavelets, and a Gaussian with truncated edges, end at the sky box that "
+        "holds non-blank voxels. Nothing else changes.",
+    )
     negate: bool = setting(False, "Search for negative features, such as absorption.")
     weights: FilePath | None = setting(None, "A cube by whose square root the data are multiplied.")
     noise: FilePath | None = setting(None, "A cube by which the data are divided for the search.")

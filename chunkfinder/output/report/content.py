@@ -32,9 +32,9 @@ from chunkfinder.output.views.stamps import Stamps
 _BLANK = 0xFFFF
 _SKY_NODES = {"field": 33, "source": 5}  # along each side of the grid that gives sky positions
 _FIRST_COLUMNS = (
-    "id", "name", "longitude", "latitude", "spectral", "snr_matched", "flux_integrated", "snr_peak",
-    "snr_integrated", "w50", "velocity_optical", "w50_rest", "hi_mass", "optical_depth_peak",
-    "flux_peak", "n_voxels", "reliability", "flags",
+    "id", "name", "snr_matched", "known_name", "longitude", "latitude", "spectral",
+    "flux_integrated", "snr_peak", "snr_integrated", "w50", "velocity_optical", "w50_rest",
+    "hi_mass", "optical_depth_peak", "flux_peak", "n_voxels", "reliability", "flags",
 )  # fmt: skip
 
 Content = dict[str, Any]
@@ -52,7 +52,7 @@ def report_content(findings: Findings, views: Views, noise: NDArray[np.float64])
         "version": __version__,
         "facts": search_facts(findings),
         "warnings": list(findings.warnings),
-        "advice": list(getattr(findings, "advice", ())),
+        "advice": findings.advice,
         "settings": _settings(findings.settings),
         "shape": cube.shape,
         "origin": cube.origin,

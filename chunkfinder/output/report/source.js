@@ -37,6 +37,7 @@ function sourceFacts(row) {
     Position: Number.isNaN(value("longitude")) ? `x ${value("x").toFixed(1)}, y ${value("y").toFixed(1)}`
       : `${skyText(0, value("longitude"), step)} ${skyText(1, value("latitude"), step).replace(/^\d/, "+$&")}`,
   };
+  if (value("known_name")) facts["Known as"] = value("known_name");
   for (const [name, title, errorName] of HEADLINES.filter(([name]) => Number.isFinite(value(name)))) {
     const error = value(errorName), decimals = 1 - Math.floor(Math.log10(error));
     const rounded = (number) => (Math.round(number * 10 ** decimals) / 10 ** decimals).toFixed(Math.max(decimals, 0));

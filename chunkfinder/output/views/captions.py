@@ -48,9 +48,9 @@ def search_facts(findings: Findings) -> dict[str, str]:
 
 
 def integrated_as_shown(unit: str, axis: SpectralAxis) -> tuple[float, str]:
-    """The factor to, and the unit of, an integrated flux beside velocities in km/s."""
-    if axis.unit == "km/s" and "m/s" in unit and "km/s" not in unit:
-        return axis.scale, unit.replace("m/s", "km/s")
+    """The factor to, and the unit of, an integrated flux beside a moment 0 in km/s."""
+    if axis.moment_unit == "km/s" and "m/s" in unit and "km/s" not in unit:
+        return 1e-3, unit.replace("m/s", "km/s")
     return 1.0, unit
 
 

@@ -177,5 +177,6 @@ def draw_stamps(findings: Found, windows: Windows, stage: Stage, engine: Engine)
     )
     items = [(windows[own], flat.select(own)) for own in shares]
     engine.run(stage, task, take, items=items, checkpoint=False)
+    scales[:, PANELS.index("integrated")] *= apertures.pixel_areas(findings, rows)[:, None]
     table = windows.view(np.float64).reshape(-1, len(stamp_sums.FIELDS))
     return Stamps(table, codes, scales.reshape(-1, 2))

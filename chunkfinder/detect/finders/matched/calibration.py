@@ -23,6 +23,7 @@ _PEAKS_PER_ELEMENT = (4 * math.log(2)) ** 1.5 / (2 * math.pi) ** 2
 # Neighbouring templates share their peaks. This many are distinct, in simulated noise.
 _DISTINCT_SHARE = 0.55
 _THEORY_IS_WORTH = 5  # peaks of the opposite sign
+_CHANCE = 1.5  # standard deviations by which the opposite sign may exceed the curve by chance
 _OCTAVE = 1.5  # real sources are counted from a S/N to this many times it
 
 
@@ -52,7 +53,7 @@ class Calibration:
     def false_above(self, snr: Reals | float) -> Reals:
         """Return the expected number of false candidates of at least this S/N."""
         noise, opposite = self.noise_peaks * _share_above(snr), _count_above(self.opposite, snr)
-        return np.asarray(noise + np.maximum(opposite - noise - 2 * np.sqrt(opposite), 0))
+        return np.asarray(noise + np.maximum(opposite - noise - _CHANCE * np.sqrt(opposite), 0))
 
     def threshold(self, false_fraction: float) -> float:
         """Return the lowest S/N above which no more than this share is expected to be false."""

@@ -129,8 +129,7 @@ def _smoothed_snr(values: Voxels, peak: Peaks, bank: TemplateBank) -> Voxels:
     reach = int(min(max(peak[WIDTH] / 3, bank.widths[0]), 3 * bank.widths[0]) / 2)
     totals = filtering.smooth_sky(values, gaussian_taps(size), spare=1)
     sigma = peak[USUAL_NOISE] * bank.beam / bank.resolution(size)
-    per_pixel = min(1 / (0.57 * bank.resolution(size) ** 2), 1.0)
-    measured, error = noise.channel_noise(totals[:-1], per_pixel)
+    measured, error = noise.channel_noise(totals[:-1], bank.independence(size))
     # A channel with interference counts for less, lest the core spread along its stripes.
     noisy = measured > sigma * (_NOISY_CHANNEL + 3 * error)
     weights = np.where(noisy, (sigma / np.where(noisy, measured, 1)) ** 2, 1) / sigma

@@ -17,7 +17,7 @@ from chunkfinder.config.sections.search import MatchedSettings
 from chunkfinder.cube.beam import FWHM_PER_SIGMA
 from chunkfinder.cube.cube import Cube
 from chunkfinder.cube.units import conversion
-from chunkfinder.engine.blocks import Shape, reduced
+from chunkfinder.engine.blocks import Shape
 from chunkfinder.errors import InputError, warn
 
 # A galaxy that lies midway between two neighbouring templates loses about 3% of its S/N.
@@ -86,12 +86,10 @@ class TemplateBank:
         """Return the spacing on the sky at which templates of this size are tried."""
         return max(int(self.resolution(size) / SKY_SAMPLING), 1)
 
-    def beams_in(self, area: float, size: float = 0.0) -> float:
-        """Return about how many independent samples of the noise's strength an area holds."""
-        return max(area / (0.57 * self.resolution(size) ** 2), 1.0)
-
-    def binned(self, shape: Shape) -> Shape:
-        return reduced(shape, self.binning)
+    def independence(self, size: float, step: int = 1) -> float:
+        """Return what share of an independent sample of the noise's strength each pixel is."""
+        half_a_beam_area = 0.57 * self.resolution(size) ** 2
+        return min(step**2 / half_a_beam_area, 1.0)
 
 
 def gaussian_taps(fwhm: float) -> NDArray[np.float32]:

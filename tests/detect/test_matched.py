@@ -169,7 +169,7 @@ def test_every_product_is_the_same_for_any_blocks_and_after_a_kill(tmp_path, mon
 
     output = {"directory": tmp_path / "killed", "products": products}
     given = {"preset": "faint", "input": {"path": tmp_path / "cube.fits"}, "output": output}
-    for stage in (0, 0, 1):  # in binning, in the templates, and in growing the masks
+    for stage in (0, 1, 1):  # in binning, in the templates, and in growing the masks
         with pytest.raises(KeyboardInterrupt):
             pipeline.run(to_settings(given), Interrupting(stage, stop))
     assert not differences(whole, run(tmp_path, flat, "killed", products=products))

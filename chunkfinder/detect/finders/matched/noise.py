@@ -25,7 +25,7 @@ _SIGMA_PER_MEAN_SIZE = math.sqrt(math.pi / 2)
 _ERROR = 0.76  # of a sigma from the mean size of n independent values, times the root of n
 _SIGNIFICANT = 3.5  # errors
 _BOTH_SIGNIFICANT = 2.0  # errors, in each sign at once
-_ROUGH = 0.08  # with a larger error than this, a source could pass for noise
+_ROUGH = 0.18  # a square with a larger error than this is too small to correct anything
 # A level is trusted once it rests on this many independent values, as it is then good to 1%.
 ENOUGH_SAMPLES = 6000
 _MOST_NEIGHBOURS = 200  # channels on each side
@@ -104,14 +104,14 @@ def sky_noise(values: Voxels, channels: Levels, per_value: float, beam: float) -
     scales = np.nan_to_num(1 / channels, posinf=0).astype(np.float32)
     depth = max(int(np.count_nonzero(scales)), 1)
     widest = float(max(math.sqrt(ENOUGH_SAMPLES / (depth * per_value)) / 2, 2 * beam))
-    halvings = range(int(math.log2(widest / (0.5 * beam))) + 1)
+    halvings = range(int(math.log2(widest / 0.3)) + 1)  # down to single pixels
     sigma = np.full(values.shape[1:], np.inf)
     for _ in range(2):
         sides = np.zeros((4, *sigma.shape), np.float32)
         limits = np.nan_to_num(CLIP * sigma, posinf=np.inf).astype(np.float32)
         _sum_by_pixel(values, scales, limits, sides)
         sigma = np.nan_to_num(sigma_of(_box_sums(sides, round(widest)), per_value)[0], nan=1)
-        for n in [*halvings, halvings[-1]]:  # twice, as a square at the rim is lopsided
+        for n in halvings:
             flat = _box_sums(
                 sides / np.array([sigma, np.ones_like(sigma)] * 2), round(widest / 2**n)
             )

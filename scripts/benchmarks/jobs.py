@@ -7,17 +7,20 @@ from typing import NamedTuple
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 
+_ASKAP = "--beam 5 --noise-model realistic --profile horned --width 12,70 --peak 0.7,3"
 # The options of `chunkfinder simulate`. Shapes are z, y, x.
 CUBES = {
     "small": "--shape 128,64,64 --sources 8",
     "hipass": "--shape 1024,160,170 --sources 100 --peak 8,20",
     "0.4gib": "--shape 400,512,524 --sources 100",
     "1gib": "--shape 1024,512,512 --sources 250",
+    "askap": f"--shape 1024,512,512 --sources 380 {_ASKAP}",
     "crowded": "--shape 1024,512,512 --sources 1000000 --beam 1.5 --size 0,0 --width 2.5,3"
     " --peak 30,40",
     "2gib": "--shape 512,1024,1024 --sources 500",
     "4gib": "--shape 1024,1024,1024 --sources 1000",
     "26gib": "--shape 1024,2624,2600 --sources 2000 --peak 8,20",
+    "26gib-askap": f"--shape 1024,2624,2600 --sources 2000 {_ASKAP}",
 }
 
 
@@ -55,6 +58,10 @@ _SOFIA_SURVEY = (
     "scaleNoise.mode = local; scaleNoise.windowXY = 51; scaleNoise.windowZ = 51;"
     "scaleNoise.interpolate = true; reliability.enable = true; reliability.threshold = 0.8"
 )
+_SOFIA_WALLABY = (
+    f"{_SOFIA_SURVEY}; scfind.kernelsZ = 0, 3, 7, 15, 31; flag.auto = true; linker.radiusXY = 2;"
+    "linker.radiusZ = 2; linker.minSizeXY = 8; reliability.minSNR = 0.564"
+)
 
 
 def _wavelet(dimensions: int) -> str:
@@ -75,6 +82,9 @@ JOBS = [
     Job("wavelet-1d-one-worker", "1gib", (_wavelet(1), "compute.workers=1")),
     Job("smooth-and-clip", "1gib", _SOFIA_LIKE, sofia="scfind.enable = true"),
     Job("survey", "1gib", _SURVEY, sofia=_SOFIA_SURVEY),
+    Job("faint", "askap", ("preset=faint",), sofia=_SOFIA_WALLABY),
+    Job("faint-catalogue-only", "askap", ("preset=faint", "output.products=[catalogue]")),
+    Job("wallaby", "askap", ("preset=wallaby",)),
     Job("million-sources", "crowded", ("threshold.flux=0.006", "merge.channels=1")),
     Job("limit-grow-tenth", "0.4gib", (_GROW, _LIMIT)),
     Job("threshold", "4gib", sofia=_SOFIA_THRESHOLD),
@@ -94,4 +104,5 @@ JOBS = [
         (_HANNING, _GROW, "compute.memory=2 GiB", _IN_PLACE),
         by_default=False,
     ),
+    Job("faint-large", "26gib-askap", ("preset=faint", "compute.memory=2 GiB"), by_default=False),
 ]

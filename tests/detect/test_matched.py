@@ -32,7 +32,7 @@ def noise(seed=0, shape=SHAPE, hanning=False):
 
 
 def line(first, stop, y, x, peak, shape=SHAPE):
-    """A point source with a flat spectrum. Its ideal S/N is its peak times the root of its width."""
+    """A point source with a flat spectrum. Its ideal S/N is its peak times its width's root."""
     z, up, across = np.ogrid[tuple(map(slice, shape))]
     sky = np.exp(-((up - y) ** 2 + (across - x) ** 2) / (2 * SIGMA**2))
     return peak * sky * ((z >= first) & (z < stop))

@@ -11,4 +11,4 @@
 #SBATCH --time=12:00:00
 
 # With exec, the SIGTERM at the time limit reaches chunkfinder itself.
-exec chunkfinder run "$@" --set compute.scheduler=threads
+exec chunkfinder run "$@" --set compute.scheduler=auto

@@ -40,7 +40,7 @@ def check(workers: int) -> None:
         idle = (time.process_time() - began) / 5
         print(f"{workers} workers. With no tasks, the driver takes {idle:.0%} of a core.")
         print("tasks  each, s  model, s  measured, s  driver, ms a task  less idle")
-        for tasks, each in ((4096, 0.0), (4096, 0.2), (8 * workers, 2.0), (workers + 1, 5.0)):
+        for tasks, each in ((4096, 0.0), (8 * workers, 8.0), (workers + 1, 20.0)):
             wall, cpu = stand_ins.run_stage(running, "stand-in", tasks, each)
             model = stage_seconds(tasks, tasks * each, 0, workers)
             costs = f"{1e3 * cpu / tasks:18.2f} {1e3 * (cpu - idle * wall) / tasks:10.2f}"

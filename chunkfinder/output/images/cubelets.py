@@ -144,7 +144,7 @@ def _write_shared(cutter: _Cutter, cutouts: list[Cutout], stage: Stage, engine: 
         images = cutter.create(cutout, partial(resume_image, engine=engine))
         if "cube" in images:
             measured, sign = cutter.cube.voxels, cutter.layout.weighting.sign
-            shown = Negated(measured) if sign < 0 else measured
+            shown = cutter.layout.observed or (Negated(measured) if sign < 0 else measured)
             own = SourceMask(cutter.index, cutout.box, cutout.id)
             for kind, volume in (("cube", Cropped(shown, cutout.box)), ("mask", own)):
                 copy_to_image(volume, images.pop(kind), engine, stage.name)

@@ -25,7 +25,8 @@ BRIDGED_BEAMS, BRIDGED_SPEED = 3, 500.0  # the widest gap that emission is looke
 BRIDGE_SNR = 3.0
 
 _BRIDGED_CHANNELS = 16, 256  # the limits of that gap
-_BAND = 32  # rows; a box is compared only with those in the same bands
+_CELL = 32  # pixels, at least; a box is compared only with those in the same cells of the sky
+_MOST_TRIED = 128  # boxes that follow one in its cell, so that a crowded cube takes linear time
 
 
 def group_pieces(
@@ -93,14 +94,25 @@ def _neighbours(boxes: Boxes, reach: Indices, groups: Indices, join: bool) -> In
     """Join the groups of boxes with gaps within `reach`, or find each one's nearest in another."""
     nearest = np.full(boxes.size, -1)
     if boxes.size > 1:
-        first = boxes.start[:, 1] // _BAND
-        counts = (boxes.stop[:, 1] + reach[1]) // _BAND - first + 1
-        rows, bands = np.repeat(np.arange(boxes.size), counts), ranges(first, counts)
-        order = np.lexsort((boxes.start[rows, 2], bands))
-        rows, bands, distances = rows[order], bands[order], np.full(boxes.size, np.inf)
+        rows, cells = _in_cells(boxes, int(reach[1]))
+        distances = np.full(boxes.size, np.inf)
         corners = boxes.start[rows], boxes.stop[rows]
-        _sweep(rows, bands, *corners, boxes.sign, reach, join, groups, nearest, distances)
+        _sweep(rows, cells, *corners, boxes.sign, reach, join, groups, nearest, distances)
     return nearest
+
+
+def _in_cells(boxes: Boxes, reach: int) -> tuple[Indices, Indices]:
+    """The row of each box for each cell that it or its reach meets, by cell and first channel."""
+    side = max(_CELL, 4 * reach)
+    first, last = boxes.start[:, 1:] // side, (boxes.stop[:, 1:] + reach) // side
+    across = last - first + 1
+    counts = across.prod(axis=1, dtype=np.int64)
+    rows = np.repeat(np.arange(boxes.size), counts)
+    y, x = np.divmod(ranges(np.zeros_like(counts), counts), across[rows, 1])
+    cells = (first[rows, 0] + y) * (int(last[:, 1].max()) + 1) + first[rows, 1] + x
+    del y, x
+    order = np.lexsort((boxes.start[rows, 0], cells))
+    return rows[order], cells[order]
 
 
 @inner
@@ -120,7 +132,7 @@ def _join_pairs(first: Indices, second: Indices, groups: Indices) -> None:
 @kernel
 def _sweep(
     rows: Indices,
-    bands: Indices,
+    cells: Indices,
     start: Labels,
     stop: Labels,
     signs: NDArray[np.int8],
@@ -130,15 +142,15 @@ def _sweep(
     nearest: Indices,
     distances: Reals,
 ) -> None:
-    """The first four have an entry for each box in each band, by band and then by first x."""
+    """The first four have an entry for each box in each of its cells, as `_in_cells` gives."""
     for i in range(len(rows)):
-        for j in range(i + 1, len(rows)):
-            dx = max(start[j, 2] - stop[i, 2], 0)
-            if bands[j] != bands[i] or dx > reach[2]:
+        for j in range(i + 1, len(rows) if join else min(i + 1 + _MOST_TRIED, len(rows))):
+            dz = max(start[j, 0] - stop[i, 0], 0)
+            if cells[j] != cells[i] or dz > reach[0]:
                 break
-            dz = max(start[j, 0] - stop[i, 0], start[i, 0] - stop[j, 0], 0)
+            dx = max(start[j, 2] - stop[i, 2], start[i, 2] - stop[j, 2], 0)
             dy = max(start[j, 1] - stop[i, 1], start[i, 1] - stop[j, 1], 0)
-            if dz > reach[0] or dy > reach[1] or signs[rows[i]] != signs[rows[j]]:
+            if dx > reach[2] or dy > reach[1] or signs[rows[i]] != signs[rows[j]]:
                 continue
             a, b = _root(groups, rows[i]), _root(groups, rows[j])
             if join:

@@ -109,6 +109,14 @@ def test_interference_and_continuum_residuals_lose_weight():
     assert (row["z"], row["y"], row["x"]) == pytest.approx((455, 44, 20), abs=4)
 
 
+def test_two_galaxies_on_one_line_of_sight_are_not_taken_for_continuum():
+    shape = (440, 64, 64)
+    near, far = (line(first, first + 36, 30, 34, 2.0, shape) for first in (110, 290))
+    alone = [find(noise(4, shape) + one).catalogue["snr_matched"].max() for one in (near, far)]
+    both = find(noise(4, shape) + near + far, measure={"sort": "z"}).catalogue
+    np.testing.assert_allclose(both["snr_matched"], alone, rtol=0.05)
+
+
 def test_errors_follow_the_local_noise_with_or_without_weights(tmp_path):
     scale = np.where(np.arange(SHAPE[2]) < 48, 1.0, 3.0) * np.ones(SHAPE)
     data = (noise(5) + line(40, 70, 30, 20, 4) + line(90, 120, 50, 76, 4)) * scale

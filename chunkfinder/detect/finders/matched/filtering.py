@@ -15,6 +15,7 @@ from chunkfinder.engine.jit import inner, kernel
 from chunkfinder.volumes.volume import Voxels
 
 _STRIP = 384  # pixels whose spectra stay in the cache while every width goes by
+_STANDS_OUT = 4.0  # times the rest of a spectrum's spread
 _WINSOR = 2.0  # a spectrum's spread counts no value as more than this many sigma
 _WINSORISED_VARIANCE = 0.9205  # of a Gaussian, at that limit
 
@@ -105,33 +106,46 @@ def sample_boxcars(
 
 @kernel
 def spectrum_variances(snr: Voxels, skip: int, rows: Voxels, out: Voxels) -> None:
-    """Find the robust variance of each spectrum, away from its strongest feature.
+    """Find the robust variance of each spectrum, away from what may be galaxies.
 
-    That feature may be a galaxy, so the samples within `skip` of it are left out.
+    The samples within `skip` of its strongest feature are left out, and so are those within half
+    as many of the next, if that stands out from the rest. `snr` is overwritten.
     """
     strongest, place, sums, counts = rows[0], rows[1], rows[2], rows[3]
-    zero, reach = np.float32(0), np.float32(skip)
+    cut_sums, cut_counts = rows[4], rows[5]
+    zero = np.float32(0)
     for y in range(snr.shape[1]):
         variance = out[y]
-        for x in range(variance.size):
-            strongest[x], place[x], variance[x] = 0, 0, np.inf
-        for z in range(snr.shape[0]):
-            row = snr[z, y]
-            for x in range(row.size):
-                place[x] = np.float32(z) if abs(row[x]) > strongest[x] else place[x]
-                strongest[x] = max(strongest[x], abs(row[x]))
+        for reach in (np.float32(skip), np.float32(skip // 2)):
+            for x in range(variance.size):
+                strongest[x] = place[x] = cut_sums[x] = cut_counts[x] = zero
+                variance[x] = np.inf
+            for z in range(snr.shape[0]):
+                row = snr[z, y]
+                for x in range(row.size):
+                    place[x] = np.float32(z) if abs(row[x]) > strongest[x] else place[x]
+                    strongest[x] = max(strongest[x], abs(row[x]))
+            for z in range(snr.shape[0]):
+                row = snr[z, y]
+                for x in range(row.size):
+                    cut = zero if abs(np.float32(z) - place[x]) > reach else row[x]
+                    cut_sums[x] += cut * cut
+                    cut_counts[x] += np.float32(cut != zero)
+                    row[x] -= cut
         for _ in range(4):
             for x in range(variance.size):
                 sums[x] = counts[x] = zero
             for z in range(snr.shape[0]):
                 row = snr[z, y]
                 for x in range(row.size):
-                    used = (abs(np.float32(z) - place[x]) > reach) & (row[x] != zero)
-                    square = min(row[x] * row[x], np.float32(_WINSOR**2) * variance[x])
-                    sums[x] += square if used else zero
-                    counts[x] += np.float32(used)
+                    sums[x] += min(row[x] * row[x], np.float32(_WINSOR**2) * variance[x])
+                    counts[x] += np.float32(row[x] != zero)
             for x in range(variance.size):
                 variance[x] = sums[x] / (max(counts[x], 1) * _WINSORISED_VARIANCE)
+        for x in range(variance.size):
+            if strongest[x] ** 2 < _STANDS_OUT**2 * variance[x]:
+                total = variance[x] * counts[x] + cut_sums[x]
+                variance[x] = total / (counts[x] + cut_counts[x])
 
 
 @kernel

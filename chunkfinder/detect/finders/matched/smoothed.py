@@ -122,7 +122,7 @@ class SmoothedWindow:
             return
         snr = self._sample(n, stride, self._by_pixel[n])
         variances = np.empty(snr.shape[1:], np.float32)
-        rows = np.empty((4, snr.shape[2]), np.float32)
+        rows = np.empty((6, snr.shape[2]), np.float32)
         filtering.spectrum_variances(snr, skip // stride, rows, variances)
         if np.count_nonzero(variances) * self._per_pixel > 3 * _FEWEST_CONTINUUM_SAMPLES:
             excess = variances / np.median(variances[variances > 0]) - 1

@@ -53,7 +53,9 @@ def group_pieces(
     own = own[(nearest[nearest[own]] != own) | (own < nearest[own])]  # a mutual pair counts once
     other = nearest[own]
     gaps = _between(boxes.select(own), boxes.select(other), margin, cube)
-    stage, measurement = replace(stage, name="look between sources"), partial(free_flux, searched)
+    # Only the gaps between close pairs are read, which is no pass over the cube.
+    stage = replace(stage, name="look between sources", passes=0)
+    measurement = partial(free_flux, searched)
     no_halo, no_spectra = (0, 0, 0), np.zeros(gaps.size, np.int64)
     if found := run_measurement(measurement, gaps, index, no_halo, stage, engine, no_spectra):
         level = np.maximum(noise[own], noise[other])

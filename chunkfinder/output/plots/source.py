@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -169,7 +170,7 @@ class SourceFigure:
         )
         style.draw_beam(axes, cube, portrait.frame)
         self._draw_scale_bar(extent[1] - extent[0])
-        flags = ", ".join(flag_names(int(columns["flags"][row])))
+        flags = textwrap.fill(", ".join(flag_names(int(columns["flags"][row]))), 45)
         axes.text(0.5, -0.02, flags, ha="center", va="top", size=7, transform=axes.transAxes)
         axes.set(xlim=extent[:2], ylim=extent[2:])
 

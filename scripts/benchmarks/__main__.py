@@ -1,4 +1,4 @@
-"""Times chunkfinder and its peers on simulated cubes, and prints Markdown tables.
+"""Times chunkfinder, Duchamp and SoFiA on simulated cubes, and prints Markdown tables.
 
 Every figure is for the whole process, from a file in the page cache to the written results.
 """
@@ -89,9 +89,9 @@ class Bench:
     def row(self, job: Job, cube: Path) -> list[str]:
         with contextlib.suppress(process.Failed):
             self.search(job, self.simulate("small"))  # compiles the kernels that the job uses
-        floor = process.read_seconds(cube)
+        bare_read = process.read_seconds(cube)
         if job.by_default:  # the first read filled the page cache
-            floor = process.read_seconds(cube)
+            bare_read = process.read_seconds(cube)
         ours = _typical(lambda: self.search(job, cube))
         if "Compiling" in ours.output and ours.seconds < _REPEAT_COMPILING_BELOW:
             ours = self.search(job, cube)
@@ -106,7 +106,7 @@ class Bench:
             found = self.script("cubes", "found", truth, self.work / "results/catalogue.ecsv")
             self.notes.append(f"{job.name}: {found.output.strip()}.")
         cells = [job.name, job.cube, *_cells(ours), f"{record['sources']:,}"]
-        cells.append(f"{ours.seconds / floor:.0f}")
+        cells.append(f"{ours.seconds / bare_read:.0f}")
         if (peer := self.peer(job, cube)) is None:
             return [*cells, "", "", "", "", ""]
         name, theirs = peer
@@ -196,8 +196,8 @@ def main() -> int:
         for name in filter(chosen.__contains__, others):
             others[name](bench)
         _print_heading(
-            "Job, Cube, Seconds, Peak MiB, Sources, Times the floor, "
-            "Peer, Its seconds, Its MiB, Its sources, Speed-up"
+            "Job, Cube, Seconds, Peak MiB, Sources, Bare reads, "
+            "Beside, Its seconds, Its MiB, Its sources, Speed-up"
         )
         jobs = [job for job in JOBS if job.name in chosen]
         for name, group in itertools.groupby(jobs, lambda job: job.cube):

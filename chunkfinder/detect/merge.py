@@ -39,6 +39,8 @@ class Fragments(NamedTuple):
 
 
 class Merged(NamedTuple):
+    """The sources that a region settles, and the fragments that may go on beyond it."""
+
     settled: Sources
     fragments: Fragments
 
@@ -49,6 +51,8 @@ class Merged(NamedTuple):
 
 @dataclass(frozen=True)
 class Merger:
+    """Joins runs into sources, first in each block and then across regions of blocks."""
+
     linker: Linker
     limits: Limits | None
 

@@ -15,6 +15,8 @@ from chunkfinder.engine.blocks import Shape
 
 @dataclass(frozen=True)
 class Limits:
+    """The limits on a source's size, in a cube of this shape."""
+
     settings: RejectSettings
     shape: Shape
 

@@ -46,6 +46,8 @@ class Reference(NamedTuple):
 
 
 class Outcome(NamedTuple):
+    """The scores of all the searches of an evaluation."""
+
     scores: list[Score]
     noise: float
     reference: Reference | None  # None for simulated cubes
@@ -61,6 +63,8 @@ def changed(settings: Settings, section: str, **values: Any) -> Settings:
 
 @dataclass(frozen=True)
 class Realisations:
+    """The searches of an evaluation, each with new galaxies."""
+
     cube: Cube  # without a path, it gives only the header of the simulated cubes
     settings: Settings
     trials: Trials

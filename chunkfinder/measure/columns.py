@@ -303,6 +303,7 @@ def column_unit(name: str, cube: Cube, physical: bool = True) -> str:
 
 
 def unit_of(column: Column, cube: Cube, physical: bool = True) -> str:
+    """Return a column's unit for this cube."""
     unit = column.unit
     if unit is Unit.SURVEY_WIDTH:
         unit = Unit.SPECTRAL if is_physical(cube, physical) else Unit.PIXEL

@@ -88,6 +88,7 @@ def _add_areas(
 def fit_ellipses(
     reducer: Reducer, measured: Volume, selections: Sequence[Selection]
 ) -> list[Ellipses]:
+    """Return each source's ellipse from the second moments of its map, for each selection."""
     given = np.empty((reducer.boxes.size, len(selections), 5))
     for number, (centre, level, noise, weighted) in enumerate(selections):
         given[:, number, :2] = centre

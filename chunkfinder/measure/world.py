@@ -23,6 +23,7 @@ _AT_A_TIME = 1 << 16  # wcslib's workspace is many times the size of the positio
 
 
 def channels_of(cube: Cube) -> Channels:
+    """Return the width and the beam of each channel, which turn sums into fluxes."""
     count = cube.shape[0]
     widths = np.ones(count)
     if not is_image(cube):

@@ -18,6 +18,7 @@ CREATOR = f"chunkfinder {__version__}"
 
 
 def catalogue_field(findings: Findings, name: str) -> Field:
+    """Return one column, with its unit and description."""
     measured = findings.measured
     return Field(
         name,
@@ -45,6 +46,7 @@ def write_csv(findings: Findings, path: Path) -> None:
 
 
 def write_fits_table(findings: Findings, path: Path) -> None:
+    """Write the catalogue as a FITS binary table."""
     context, coordinates = table_context(findings), findings.cube.coordinates
     cards = {"EXTNAME": "SOURCES", "CREATOR": CREATOR, "CUBE": context["cube"]}
     if coordinates.has_sky and coordinates.frame.upper() in ("ICRS", "FK5", "FK4"):
@@ -54,6 +56,7 @@ def write_fits_table(findings: Findings, path: Path) -> None:
 
 
 def write_votable(findings: Findings, path: Path) -> None:
+    """Write the catalogue as a VOTable, with the settings as its parameters."""
     table = catalogue_table(findings)
     fields = [dataclasses.replace(f, unit=votable.vo_unit(f.unit)) for f in table.fields]
     settings = findings.settings.model_dump(mode="json", exclude={"compute"})

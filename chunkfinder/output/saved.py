@@ -28,6 +28,8 @@ _MISMATCH = "The files in {} list different sources. Run the search again."
 
 @dataclass(frozen=True)
 class SavedSources:
+    """The sources of a run, with the headers from which their mask can be made."""
+
     sources: Sources  # in the searched region's pixels; source i has the ID i + 1
     origin: Shape
     shape: Shape
@@ -63,6 +65,7 @@ def write_sources(findings: Findings, path: Path) -> None:
 
 
 def load_sources(path: Path) -> SavedSources:
+    """Read the sources that a run saved."""
     from astropy.io import fits
 
     try:

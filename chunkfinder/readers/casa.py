@@ -81,6 +81,8 @@ class TileFile:
 
 
 class CasaArray(StoredArray):
+    """The tiles of a CASA image, with its mask applied."""
+
     def __init__(self, data: TileFile, mask: TileFile | None, table: InputFile) -> None:
         self.data, self.mask = data, mask
         self.shape, self.chunks = data.shape, data.tile
@@ -98,6 +100,7 @@ class CasaArray(StoredArray):
 
 
 def open_casa(path: Path) -> Image:
+    """Open a CASA image, with a FITS header made from its coordinate system."""
     from casa_formats_io import coordsys_to_astropy_wcs, getdesc
 
     try:

@@ -46,6 +46,8 @@ _NOT_INHERITED = ("BSCALE", "BZERO", "BLANK", "EXTNAME")
 
 
 class Hdu(NamedTuple):
+    """One header of a FITS file, and where its data lie."""
+
     number: int
     cards: Cards
     offset: int  # of the data

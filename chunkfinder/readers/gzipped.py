@@ -39,6 +39,7 @@ def ends_at(file: InputFile, length: int) -> bool:
 
 @contextmanager
 def explaining_damage(subject: object = "it") -> Iterator[None]:
+    """Turn gzip's errors into one that says what to do."""
     try:
         yield
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:

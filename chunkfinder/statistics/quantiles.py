@@ -50,6 +50,8 @@ _BLOCK_VOXELS = 1 << 21
 
 
 class Summary(NamedTuple):
+    """The plain and the robust statistics of a sample of voxels."""
+
     count: int  # type: ignore[assignment]
     mean: float
     std: float

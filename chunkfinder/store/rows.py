@@ -60,6 +60,7 @@ def read_rows(descriptor: int, rows: Rows, skip: int, out: Bytes, buffer: Bytes)
 
 
 def write_rows(descriptor: int, rows: Rows, data: Bytes) -> None:
+    """Write `data` to the rows, in their order."""
     done = 0
     while done < data.size:
         moved, offset = move_rows(descriptor, rows, done, data[done:], data[:0], True)

@@ -21,6 +21,7 @@ def flush(path: Path) -> None:
 
 
 def flush_open(descriptor: int) -> None:
+    """Wait until an open file or directory is on the disk."""
     try:
         os.fsync(descriptor)
     except OSError as error:

@@ -22,6 +22,8 @@ _DOOMED = ".chunkfinder-deleted"
 
 
 class Scratch:
+    """The scratch directory, with a folder for each piece of work."""
+
     def __init__(self, root: Path, subject: str = "") -> None:
         """`subject` names the input, so that runs on several cubes can share one directory."""
         self.root = root

@@ -45,6 +45,7 @@ def private_config(dashboard: str | None) -> dict[str, Any]:
 
 
 def dashboard_options(address: str | None) -> dict[str, Any]:
+    """Return the scheduler's arguments for a dashboard at this address, or for none."""
     if not address:
         return {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
     if importlib.util.find_spec("bokeh") is None:
@@ -68,6 +69,7 @@ def quiet() -> Iterator[None]:
 
 
 def import_extra(module: str, package: str, scheduler: str) -> ModuleType:
+    """Import a module that only one scheduler needs, or say how to install it."""
     try:
         return importlib.import_module(module)
     except (ImportError, RuntimeError) as error:  # mpi4py without an MPI library is the second

@@ -22,6 +22,8 @@ _LARGE = 1 << 20  # bytes of an array that is mapped, and not copied
 
 
 class TaskFile(NamedTuple):
+    """A task in a file, from which the workers read it."""
+
     path: Path
     spans: tuple[tuple[int, int], ...]  # the bytes of the pickle, then those of each array
     digest: bytes  # of the pickle, which could run code if someone replaced it

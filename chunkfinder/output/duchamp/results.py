@@ -72,6 +72,7 @@ def write_log(findings: Findings, path: Path, options: DuchampOutputSettings) ->
 
 
 def write_votable(findings: Findings, path: Path, options: DuchampOutputSettings) -> None:
+    """Write the VOTable with Duchamp's columns."""
     table = duchamp_table(findings, options, sexagesimal=False)
     fields = [
         dataclasses.replace(

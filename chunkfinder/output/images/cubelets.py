@@ -58,6 +58,8 @@ class Layout:
 
 
 class Cutout(NamedTuple):
+    """One source's cubelet: its box, and what its other products need."""
+
     id: int
     box: Box
     name: str

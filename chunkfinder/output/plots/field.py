@@ -23,6 +23,7 @@ _SIDE = 6.0  # inches, of the map's longer side
 
 
 def field_figure(findings: Findings, views: Views, kind: Kind) -> Figure:
+    """Draw the whole field, as moment 0 or as the number of detected channels."""
     cube, field, duchamp = findings.cube, views.field, findings.settings.output.duchamp
     extent, count = field.frame.extent, findings.measured.sources.size
     figure = Figure((_SIDE, _SIDE))

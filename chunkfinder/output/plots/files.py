@@ -70,6 +70,7 @@ def write_source_pages(
 
 
 def write_reliability_plot(findings: Findings, path: Path) -> None:
+    """Plot the candidates of both signs, or a notice that there were none."""
     from chunkfinder.output.plots import reliability, style
 
     diagnostics = findings.screened.diagnostics

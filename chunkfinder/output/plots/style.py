@@ -77,6 +77,7 @@ def colour_bar(axes: Axes, colours: matplotlib.colors.Colormap, label: str) -> S
 
 
 def fit_colours(bar: ScalarMappable, values: NDArray[np.floating]) -> Normalize:
+    """Stretch a colour bar over these values, and return its scale."""
     low, high = (float(np.nan_to_num(end.reduce(values, axis=None))) for end in (np.fmin, np.fmax))
     if not high > low:
         low, high = low - (abs(low) / 1e4 or 1), low + (abs(low) / 1e4 or 1)
@@ -91,6 +92,7 @@ def clear(axes: Axes) -> None:
 
 
 def draw_outlines(axes: Axes, outlines: list[Outlines], colour: str, width: float) -> None:
+    """Draw the outlines of sources on a map."""
     polygons = [
         polygon
         for one in outlines

@@ -17,6 +17,8 @@ _MOST_REDUCED_CHI_SQUARED = 5.0  # of a beam that fits
 
 
 class Fit(NamedTuple):
+    """The result of a least-squares fit."""
+
     values: Reals
     covariance: Reals  # for residuals of unit noise
     reduced_chi_squared: float

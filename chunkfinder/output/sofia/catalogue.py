@@ -93,6 +93,7 @@ _KEY = ["Header rows:", "  1 = column number", "  2 = parameter name", "  3 = pa
 
 
 def write_xml(findings: Findings, path: Path, options: SofiaOutputSettings) -> None:
+    """Write the VOTable with SoFiA's columns."""
     parameters = [
         votable.Parameter("Time", _now(), "time.creation"),
         votable.Parameter("Creator", CREATOR, "meta.id;meta.software"),

@@ -54,6 +54,7 @@ def write_snr_map(
 
 
 def write_noise_spectrum(findings: Findings, path: Path) -> None:
+    """Write each channel's noise, as text."""
     noise = findings.prepared.channel_noise
     assert noise is not None  # this file is asked for only with scaling by channel
     channels = np.arange(len(noise))

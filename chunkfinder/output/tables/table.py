@@ -34,6 +34,8 @@ class Field:
 
 @dataclass(frozen=True)
 class Table:
+    """Columns that are fetched a slice of rows at a time, so that none is whole in memory."""
+
     fields: Sequence[Field]
     size: int
 

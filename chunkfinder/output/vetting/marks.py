@@ -48,6 +48,8 @@ class Mark(BaseModel):
 
 
 class MarksFile(BaseModel):
+    """The marks that a report exports."""
+
     model_config = ConfigDict(allow_inf_nan=False)
 
     frame: str

@@ -35,6 +35,8 @@ _MULTIPLES = {
 
 
 class SpectralAxis(NamedTuple):
+    """The spectral axis in the unit in which it is shown."""
+
     name: str
     unit: str
     scale: float  # the catalogue's spectral unit, in `unit`
@@ -72,6 +74,7 @@ def spectral_axis(cube: Cube) -> SpectralAxis:
 
 
 def sky_labels(cube: Cube) -> tuple[str, str]:
+    """Return the labels of a map's x and y axes."""
     coordinates = cube.coordinates
     if not coordinates.has_sky:
         return "x (pixels)", "y (pixels)"

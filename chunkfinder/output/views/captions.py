@@ -25,6 +25,7 @@ def angle_unit(degrees: float) -> tuple[float, str]:
 
 
 def search_facts(findings: Findings) -> dict[str, str]:
+    """Return the facts about the search that head the report, by label."""
     cube, statistics, settings = findings.cube, findings.statistics, findings.settings
     unit, lines = levels(findings)
     facts = {
@@ -55,6 +56,7 @@ def integrated_as_shown(unit: str, axis: SpectralAxis) -> tuple[float, str]:
 
 
 def source_facts(findings: Findings, row: int, axis: SpectralAxis) -> dict[str, str]:
+    """Return the facts shown beside one source, by label."""
     cube, measured = findings.cube, findings.measured
     value = {name: column[row] for name, column in measured.columns.items()}
     facts = {"Position": _position(findings, row)}

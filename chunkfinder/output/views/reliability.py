@@ -24,6 +24,8 @@ class Pair(NamedTuple):
 
 
 class ReliabilityPlot(NamedTuple):
+    """What the plots of reliability show."""
+
     labels: list[str]
     groups: dict[str, Floats]  # by legend entry; a row for each feature
     pairs: list[Pair]
@@ -33,6 +35,7 @@ class ReliabilityPlot(NamedTuple):
 
 
 def reliability_plot(diagnostics: Diagnostics) -> ReliabilityPlot:
+    """Return the candidates and the kernel, as they are to be drawn."""
     positives, negatives, kept = diagnostics.positives, diagnostics.negatives, diagnostics.kept
     members = {"Negative": negatives, "Rejected": positives[~kept], "Kept": positives[kept]}
     groups = {f"{name} ({len(rows):,})": _thinned(rows).T for name, rows in members.items()}

@@ -44,6 +44,8 @@ class Panel(NamedTuple):
 
 
 class Stamp(NamedTuple):
+    """The five panels of one source."""
+
     window: np.void  # one of `Windows`
     moment0: Panel
     moment1: Panel

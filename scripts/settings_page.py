@@ -8,7 +8,7 @@ from pydantic.fields import FieldInfo
 
 from chunkfinder.config import positions, text, yaml_reader
 from chunkfinder.config.peers import parameters
-from chunkfinder.config.presets import describe_preset, preset_files
+from chunkfinder.config.presets.files import describe_preset, preset_files
 from chunkfinder.config.sections.section import Section, section_types
 from chunkfinder.config.settings import Settings
 from chunkfinder.config.template import yaml_value

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from chunkfinder.cli.display import show
 from chunkfinder.config.load import cube_stem, is_cube, load_settings
-from chunkfinder.config.presets import describe_preset
+from chunkfinder.config.presets.files import describe_preset
 from chunkfinder.config.settings import Settings
 from chunkfinder.config.template import to_yaml
 from chunkfinder.errors import InputError

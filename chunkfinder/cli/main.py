@@ -17,7 +17,7 @@ import typer
 
 from chunkfinder._version import __version__
 from chunkfinder.cli.display import choose_progress, say, show, showing_warnings
-from chunkfinder.config.presets import preset_files
+from chunkfinder.config.presets.files import preset_files
 from chunkfinder.engine.process import own_process
 from chunkfinder.errors import InputError, RunError, collecting_warnings
 

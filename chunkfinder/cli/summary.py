@@ -43,7 +43,7 @@ def summarise_run(result: Run) -> str:
     lines = [describe_cube(findings.cube)]
     if findings.detection.box is not None:
         lines.append(f"Threshold {findings.statistics.threshold:.4g} sigma of the sliding box.")
-    elif math.isfinite(findings.statistics.snr_threshold):
+    elif findings.statistics.snr_threshold is not None:
         least, false = findings.statistics.snr_threshold, findings.statistics.expected_false
         lines.append(f"Matched S/N {least:.2f} or more; expect {false:,.1f} false detections.")
     elif math.isfinite(findings.statistics.threshold):

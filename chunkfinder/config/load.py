@@ -15,7 +15,7 @@ from chunkfinder.config.peers.parset import is_selavy_line
 from chunkfinder.config.peers.selavy import read_selavy
 from chunkfinder.config.peers.sofia.lines import file_entries, is_sofia_line, word_entry
 from chunkfinder.config.peers.sofia.read import read_sofia
-from chunkfinder.config.presets import preset_files
+from chunkfinder.config.presets.files import preset_files
 from chunkfinder.config.settings import Settings
 from chunkfinder.config.text import read_text
 from chunkfinder.config.yaml_reader import MAX_DEPTH, read_value, read_yaml

@@ -19,5 +19,5 @@ class Statistics:
     spread: float  # the noise, as a standard deviation
     threshold: float = math.nan
     growth_threshold: float | None = None
-    snr_threshold: float = math.nan  # the matched finder's, on snr_matched
-    expected_false: float = math.nan  # the number of false detections that it expects above that
+    snr_threshold: float | None = None  # the matched finder's, on snr_matched
+    expected_false: float | None = None  # the false detections that it expects above that

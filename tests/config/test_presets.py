@@ -11,7 +11,7 @@ from cubes import write_cube
 from chunkfinder import InputError, find
 from chunkfinder.cli.main import main
 from chunkfinder.config.load import load_settings, to_settings
-from chunkfinder.config.presets import preset_files
+from chunkfinder.config.presets.files import preset_files
 from chunkfinder.config.settings import FlagSettings, HanningSettings, ThresholdSettings
 
 CONFIGS = Path(__file__).parents[2] / "configs"

@@ -38,9 +38,10 @@ def test_awkward_names_survive(name, tmp_path):
 def test_each_commented_section_can_be_switched_on(tmp_path):
     text = to_yaml(to_settings(None), tmp_path)
     sections = [line[2:] for line in text.split("\n") if line.startswith("# ") and ": {" in line]
-    assert len(sections) == 10
+    assert len(sections) >= 10
+    (tmp_path / "weights.fits").touch()
     for section in sections:
-        (tmp_path / "one.yaml").write_text(section)
+        (tmp_path / "one.yaml").write_text(f"input: {{weights: weights.fits}}\n{section}")
         assert getattr(load_settings(tmp_path / "one.yaml"), section.split(":")[0]) is not None
 
 

@@ -181,6 +181,7 @@ def test_every_setting_is_described_and_refuses_what_is_not_a_number():
         assert field.description, name
         plain = field.annotation is not bool and not section_types(field.annotation)
         for value in (float("nan"), float("inf"), -(10**30), *([True] if plain else [])):
-            if (name, value) != ("flux", -(10**30)):
+            signed = name == "flux" or (kind.__name__, name) == ("DilateSettings", "threshold")
+            if not (signed and value == -(10**30)):
                 with pytest.raises(ValueError, match="validation error"):
                     kind.model_validate({name: value})

@@ -32,7 +32,8 @@ def moment_map(tmp_path):
     """One pixel, whose frequency is a table of one row, and a mask that the image does not name."""
     name = "NGC0925.bima.mmom0.image"
     with tarfile.open(files("radio_beam") / f"tests/data/{name}.tar.gz") as archive:
-        archive.extractall(tmp_path, filter="data")
+        archive.extraction_filter = getattr(tarfile, "data_filter", None)  # new in Python 3.11.4
+        archive.extractall(tmp_path)
     return tmp_path / name
 
 

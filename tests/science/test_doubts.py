@@ -129,7 +129,7 @@ def test_the_terminal_and_the_record_say_what_to_try(tmp_path, capsys):
         return " ".join(capsys.readouterr().out.split()), advice
 
     shown, (advice,) = run(NOISE)
-    assert advice.startswith("Nothing was found. Try filter=smooth_and_clip")
+    assert advice.startswith("Nothing was found. Try --preset faint")
     assert advice in shown
     shown, advice = run(NOISE / 100 + blob(50, 24, 30, 99))
     assert advice == []

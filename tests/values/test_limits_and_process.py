@@ -125,7 +125,7 @@ def run():
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 main.main = run
-main.command()
+raise SystemExit(main.command())
 """
     with subprocess.Popen([sys.executable, "-c", program], stdout=subprocess.PIPE) as process:
         try:

@@ -53,12 +53,12 @@ def vector(value: str) -> list[str]:
     """The items of ``[a, b]``. A value without brackets is one item."""
     if not (value.startswith("[") and value.endswith("]")):
         return [unquoted(value)] if value else []
-    items = re.findall(r"""(?:[^"',]++|"[^"]*"|'[^']*')++""", value[1:-1])
+    items = re.findall(r"""(?:[^"',]|"[^"]*"|'[^']*')+""", value[1:-1])
     return [unquoted(item.strip()) for item in items if item.strip()]
 
 
 def _before(text: str, mark: str) -> tuple[str, str]:
     """Cut text at the first mark outside quotes, or at a quote that is not closed."""
-    found = re.match(rf"""(?:[^"'{mark}]++|"[^"]*"|'[^']*')*+""", text)
+    found = re.match(rf"""(?:[^"'{mark}]|"[^"]*"|'[^']*')*""", text)
     end = found.end() if found else 0
     return text[:end], text[end:]

@@ -37,7 +37,7 @@ def search_facts(findings: Findings) -> dict[str, str]:
         facts["Noise"] = f"{statistics.spread:.3g} {unit}"
     for name, level in lines.items():
         facts[name] = f"{level:.3g} {unit}"
-    if math.isfinite(statistics.snr_threshold):
+    if statistics.snr_threshold is not None:
         facts["Least matched S/N"] = f"{statistics.snr_threshold:.2f}"
         facts["Expected false"] = f"{statistics.expected_false:,.1f}"
     if cube.beam is not None and math.isfinite(cube.beam.major):

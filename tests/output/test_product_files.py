@@ -357,3 +357,15 @@ def dense(tmp_path_factory):
     """One source that fills its cube."""
     path = write_cube(tmp_path_factory.mktemp("dense") / "c.fits", np.ones((4, 400, 400)))
     return search(path, [], threshold={"flux": 0.5}, grow=None).findings
+
+
+def test_the_level_of_a_cubelets_moments_is_a_flux_when_the_noise_is_scaled(tmp_path):
+    path = write_cube(tmp_path / "cube.fits", 1e-3 * galaxies())
+    search(path, ["cubelets"], scale_noise={"method": "channel"}, output={"moment_snr": 5})
+    cube, mask, moment = (
+        fits.getdata(tmp_path / f"results/cubelets/1_{kind}.fits")
+        for kind in ("cube", "mask", "moment1")
+    )
+    peaks = np.where(mask, cube, 0).max(axis=0)
+    assert np.isfinite(moment[peaks > 6e-3]).sum() == (peaks > 6e-3).sum() > 0
+    assert np.isnan(moment[peaks < 4e-3]).all()

@@ -127,7 +127,8 @@ def _rows(findings: Findings, names: NDArray[np.str_]) -> NDArray[np.void]:
     rows["start"] = np.maximum(start - margin, 0)
     rows["stop"] = np.minimum(stop + margin, findings.cube.voxels.shape)
     noise: float | NDArray[np.float64] = findings.statistics.spread
-    if findings.detection.box is not None:  # the statistics are then those of a ratio
+    if findings.detection.box is not None or findings.prepared.rescaled:
+        # The statistics are then those of a ratio, and not in the unit of the voxels.
         noise = columns["flux_total_error"] / np.sqrt(columns["n_voxels"])
     rows["rms"] = columns.get("local_rms", noise)
     rows["x"] = columns.get("x_positive", columns["x"]) - findings.cube.origin[2]

@@ -99,13 +99,17 @@ def _columns(findings: Findings, flux: Reals, error: Reals, settings: KnownSetti
     with np.errstate(divide="ignore", invalid="ignore"):
         snr = sign * flux / error
     detected = snr >= settings.snr
-    limit = np.where(detected, np.nan, sign * (np.fmax(sign * flux, 0) + settings.snr * error))
+    # A resolved galaxy can be faint in the aperture, but what the search found has no upper limit.
+    matched = columns["id"] > 0
+    limit = sign * (np.fmax(sign * flux, 0) + settings.snr * error)
+    limit[detected | matched] = np.nan
     statuses = {
         "outside": ~forced.in_field(columns["x"], columns["y"], cube) | np.isinf(z),
         "detected": detected,
         "blank": np.isnan(error) & np.isnan(flux),
         "no_redshift": np.isnan(flux),
         "no_noise": np.isnan(error),
+        "catalogued": matched,
     }
     columns |= {"row": np.arange(1, len(z) + 1, dtype=np.int32), "snr": snr, "flux_limit": limit}
     columns |= {"flux_integrated": flux, "flux_integrated_error": error}

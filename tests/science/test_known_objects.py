@@ -113,6 +113,14 @@ def test_forced_errors_hold_the_truth(tmp_path, aperture, correlation):
     assert np.mean(table["flux_limit"] < truth) < 0.02
 
 
+def test_an_object_that_the_search_found_has_no_upper_limit(tmp_path, scene):
+    known = {"path": listed(tmp_path / "list.ecsv", ["a", "b"], [12.3, 30], [15, 30], [40, 80])}
+    run(tmp_path, scene[0], known=known | {"snr": 1000})
+    table = Table.read(tmp_path / "out/known.ecsv")
+    assert list(table["status"]) == ["catalogued", "limit"]
+    assert list(np.isfinite(table["flux_limit"])) == [False, True]
+
+
 def test_an_image_and_absorption(tmp_path):
     galaxies = Galaxies.unresolved(20.4, 30, 80, -30, 10, 3.0)
     data = Injected(Noise(SHAPE, 3, 3.0, realistic=True), galaxies).read(Box.of(SHAPE))

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from chunkfinder.pipeline import Run
 
 _BRIGHTEST = 5
-_MOST_FILES = 12
+_MOST_FILES = 24
 _WIDTH = 96
 
 
@@ -95,7 +95,7 @@ def _brightest(findings: Findings) -> list[str]:
     scale, unit = integrated_as_shown(units["flux_integrated"], axis)
     add("n_voxels", ",d", "voxels")
     add("flux_integrated", ".4g", "flux", unit, scale)
-    add("snr_peak", ".1f")
+    add("snr_peak" if findings.statistics.snr_threshold is None else "snr_matched", ".1f")
     doubts = columns["flags"][order] & (Flag.FLUX_OUTSIDE | Flag.PIECE)
     if doubts.any():
         table.append(["doubts", "", *(",".join(flag_names(flags)) for flags in doubts)])

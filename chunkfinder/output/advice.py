@@ -42,7 +42,8 @@ def _nothing_found(found: Found, settings: Settings) -> str:
             f"filter.widths and filter.sizes, for sources unlike galaxies{other}."
         )
     if found.cube.shape[0] > 1:
-        ways.append("--preset faint, which needs no tuning")
+        sign = " with input.negate=true" if settings.input.negate else ""
+        ways.append(f"--preset faint{sign}, which needs no tuning")
     if settings.filter is None and settings.threshold.snr is not None:
         ways.append(f"{_smoothing(settings)}, which brings out faint, wide sources")
     elif settings.filter is None:

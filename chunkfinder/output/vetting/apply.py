@@ -39,7 +39,7 @@ def apply_marks(run: Path, files: Sequence[Path], keep: Collection[str], folder:
     if not listed.is_file():
         raise InputError(
             f"{run} has no catalogue.ecsv. Give the output.directory of a finished run that had "
-            "catalogue in output.products."
+            "catalogue in output.products; after a run of many cubes, that of one cube."
         )
     catalogue = CatalogueFile(listed)
     if "mark" in catalogue.units:

@@ -70,6 +70,8 @@ def source_facts(findings: Findings, row: int, axis: SpectralAxis) -> dict[str, 
     facts["Peak"] = f"{value['flux_peak']:.3g} {cube.unit}"
     if math.isfinite(value["snr_peak"]):
         facts["Peak S/N"] = f"{value['snr_peak']:.1f}"
+    if math.isfinite(value.get("snr_matched", math.nan)):  # an older catalogue has none
+        facts["Matched S/N"] = f"{value['snr_matched']:.1f}"
     return {name: text.strip() for name, text in facts.items()}
 
 

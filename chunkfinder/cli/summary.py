@@ -110,7 +110,7 @@ def _known(known: Columns, cube: Cube) -> str:
 
 def summarise_plan(plan: Plan, cube: Cube, settings: Settings) -> str:
     """Each stage's blocks, memory and disk, and the totals."""
-    budget, stages = plan.budget, plan.stages
+    budget, stages, voxels = plan.budget, plan.stages, math.prod(cube.voxels.shape)
     rows = [
         ["stage", "block (z, y, x)", "tasks", "at once", "memory", "reads", "scratch", "output"]
     ]
@@ -121,7 +121,7 @@ def summarise_plan(plan: Plan, cube: Cube, settings: Settings) -> str:
             f"{len(stage.tasks):,}",
             str(min(stage.concurrency, len(stage.tasks))),
             format_bytes(stage.peak),
-            f"{stage.passes:.3g}",
+            f"{stage.voxels_read / voxels:.3g}",
             *(format_bytes(n) if n else "-" for n in (stage.scratch_bytes, stage.output_bytes)),
         ]
         for stage in stages
@@ -139,7 +139,7 @@ def summarise_plan(plan: Plan, cube: Cube, settings: Settings) -> str:
             "",
             f"Workers  {budget.workers} ({settings.compute.scheduler})",
             f"Memory   at most {format_bytes(peak)} of the {format_bytes(budget.limit)} allowed",
-            f"Reading  about {sum(stage.passes for stage in stages):.1f} times the cube",
+            f"Reading  about {sum(s.voxels_read for s in stages) / voxels:.1f} times the cube",
             f"Scratch  at most {scratch} in {short_path(settings.scratch)}",
             f"Output   {output}what the sources take, in {short_path(settings.output.directory)}",
             f"Files    about {plan.scratch_files:,}",

@@ -217,6 +217,8 @@ class Segmentation(ThresholdMask):
 class _Painted(Volume):
     """A cube that holds each voxel's source, counted from 1, and 0 elsewhere."""
 
+    reads = 0
+
     def __init__(self, index: RunIndex) -> None:
         self.index, self.shape = index, index.shape
 

@@ -87,6 +87,8 @@ def search_stage(mask: DetectionMask, merger: Merger, budget: Budget, name: str)
         align=volume.align,
         task_voxels=mask.task_voxels or _TASK_VOXELS,
         held=held,
+        reads=volume.voxels_read,
+        halo=halo,
     )
     share = budget.share(budget.usable - held, stage.concurrency)
     most = scanning(stage.grid.block) + BYTES_PER_RUN * math.prod(stage.tasks.block)

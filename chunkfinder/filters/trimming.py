@@ -26,7 +26,9 @@ def _find_bounds(volume: Volume, engine: Engine) -> _Bounds | None:
         blanks, sky_images = math.prod(block), 16 * block[1] * block[2]
         return volume.need(block) + blanks + sky_images
 
-    stage = engine.budget.stage("trim", volume.shape, need, whole=volume.whole, align=volume.align)
+    stage = engine.budget.stage(
+        "trim", volume.shape, need, whole=volume.whole, align=volume.align, reads=volume.voxels_read
+    )
     return _join(engine.map(stage, partial(_bounds_in, volume)))
 
 

@@ -138,7 +138,10 @@ def measure_grid(
         workspace = window_workspace(size) + _BYTES_A_NODE * math.prod(nodes)
         return max(volume.need(extent), voxel_bytes(extent) + workspace) + FILL_BYTES
 
-    stage = engine.budget.stage(name, volume.shape, need, align=step)
+    halo = triple(max(axis.window - axis.step, 0) // 2 for axis in axes)
+    stage = engine.budget.stage(
+        name, volume.shape, need, align=step, reads=volume.voxels_read, halo=halo
+    )
     compute = partial(_measure_nodes, volume, axes, statistic, flux_range)
     nodes = fill_array(compute, reduced(volume.shape, step), "float32", stage, engine, step)
     return GridMap(nodes, axes, settings.interpolate)

@@ -73,7 +73,9 @@ def _map_pixels(
         image = planes * np.dtype(dtype).itemsize * block[1] * block[2]
         return volume.need(block) + image + spectra.spectra_workspace(nz) + FILL_BYTES
 
-    stage = engine.budget.stage(name, volume.shape, need, whole=WHOLE_SPECTRA, align=volume.align)
+    stage = engine.budget.stage(
+        name, volume.shape, need, whole=WHOLE_SPECTRA, align=volume.align, reads=volume.voxels_read
+    )
     compute = partial(_measure_spectra, volume, measure)
     return fill_array(compute, (planes, ny, nx), dtype, stage, engine)
 

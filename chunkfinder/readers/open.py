@@ -163,7 +163,12 @@ def _unpacked(volume: Volume, engine: Engine) -> Volume:
         return volume
     folder, size = engine.scratch.folder("unpacked", array.key), array.stored_bytes
     stage = engine.budget.stage(
-        "unpack", (1, 1, 1), lambda _: STREAM_BYTES, scratch_bytes=size, files=1
+        "unpack",
+        (1, 1, 1),
+        lambda _: STREAM_BYTES,
+        reads=lambda _: size / 4,
+        scratch_bytes=size,
+        files=1,
     )
     if not engine.on_disk(array.is_unpacked, target := folder / "voxels"):
         engine.map(stage, array.unpack, items=[target], checkpoint=False)

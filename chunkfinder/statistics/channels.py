@@ -44,6 +44,7 @@ def _measure_channels(volume: Volume, estimator: Estimator, name: str, engine: E
         need,
         whole=WHOLE_PLANES,
         align=volume.align,
+        reads=volume.voxels_read,
         passes=1 + strips,
         scratch_bytes=16 * nz,
     )

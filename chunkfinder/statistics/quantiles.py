@@ -220,7 +220,8 @@ def _stage(sample: Sample, budget: Budget, name: str, workspace: int, held: int)
         voxels=_BLOCK_VOXELS,
         task_voxels=1 << 25,
         held=held,
-        passes=volume.reads * sample.box.size / math.prod(volume.shape),
+        reads=volume.voxels_read,
+        passes=sample.box.size / math.prod(volume.shape),
     )
 
 

@@ -71,6 +71,7 @@ def _measure(
         whole=volume.whole,
         align=volume.align,
         held=sample_held(shape),
+        reads=volume.voxels_read,
     )
     size, stride = math.prod(shape), sample_stride(shape)
     sample, extremes = np.empty(size // stride, np.float32), []

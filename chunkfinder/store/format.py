@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from chunkfinder.engine.blocks import Box, Shape, triple
 from chunkfinder.engine.checkpoint import records
 from chunkfinder.engine.checkpoint.keys import fingerprint
+from chunkfinder.engine.plan.footprint import Footprint
 from chunkfinder.errors import InputError, warn
 from chunkfinder.store.shards import CHUNK, ShardedArray
 from chunkfinder.volumes.counts import Counts
@@ -60,6 +61,11 @@ class StoredVolume(Volume):
     def need(self, block: Shape) -> int:
         bits_and_bytes = 2 * block[0] * block[1] * (block[2] + 16) if self._packed else 0
         return voxel_bytes(block) + bits_and_bytes + self.array.workspace
+
+    def voxels_read(self, boxes: Footprint) -> float:
+        if self._packed:
+            return boxes.size / 32  # a bit, where a voxel has four bytes
+        return boxes.in_chunks(self.array.chunk, self.shape).size
 
     def counts(self) -> Counts | None:
         return self._counts

@@ -131,7 +131,7 @@ def storing_stage(
         voxels=voxels,
         task_voxels=_SHARD_VOXELS,
         held=held,
-        passes=volume.reads,
+        reads=volume.voxels_read,
     )
 
 

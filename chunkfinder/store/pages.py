@@ -58,7 +58,13 @@ def paged_stage(
 
     z, y, x = whole
     return budget.stage(
-        name, volume.shape, reading_and_writing, whole=(z, y, x), align=triple(align), **options
+        name,
+        volume.shape,
+        reading_and_writing,
+        whole=(z, y, x),
+        align=triple(align),
+        reads=volume.voxels_read,
+        **options,
     )
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from chunkfinder.engine.blocks import Box, Shape, either, triple
+from chunkfinder.engine.plan.footprint import Footprint
 from chunkfinder.volumes.counts import Counts
 from chunkfinder.volumes.volume import Derived, Volume, Voxels, voxel_bytes
 
@@ -75,6 +76,9 @@ class Cropped(Derived):
     def read(self, box: Box) -> Voxels:
         return self.source.read(box.shifted(self.start))
 
+    def footprint(self, boxes: Footprint) -> Footprint:
+        return boxes.shifted(self.start, self.source.shape)
+
 
 class Embedded(Derived):
     """A Volume put back at `box` in a blank cube of this shape."""
@@ -93,6 +97,9 @@ class Embedded(Derived):
 
     def need(self, block: Shape) -> int:
         return voxel_bytes(block) + self.source.need(triple(map(min, block, self.source.shape)))
+
+    def footprint(self, boxes: Footprint) -> Footprint:
+        return boxes.shifted(triple(-n for n in self.box.start), self.source.shape)
 
     def counts(self) -> Counts | None:
         return self.source.counts()

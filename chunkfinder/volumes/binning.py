@@ -6,6 +6,7 @@ import numpy as np
 
 from chunkfinder.engine.blocks import Box, Grid, Shape, reduced, triple
 from chunkfinder.engine.jit import kernel
+from chunkfinder.engine.plan.footprint import Footprint
 from chunkfinder.volumes.volume import Derived, Volume, Voxels, voxel_bytes
 
 _PIECE_VOXELS = 1 << 19  # read at a time, so that they are binned while still in the cache
@@ -35,6 +36,9 @@ class Binned(Derived):
         unbinned = triple(np.minimum(np.multiply(piece, self.binning), self.source.shape))
         return voxel_bytes(block) + voxel_bytes(piece) + self.source.need(unbinned)
 
+    def footprint(self, boxes: Footprint) -> Footprint:
+        return boxes.unbinned(self.binning, self.source.shape)
+
     def _piece(self, block: Shape) -> Shape:
         plane = block[1] * block[2] * int(np.prod(self.binning))
         depth = block[0] if self.whole[0] else max(_PIECE_VOXELS // plane, self.align[0])
@@ -47,7 +51,7 @@ class SomeChannels(Derived):
     def __init__(self, source: Volume, channels: list[int]) -> None:
         super().__init__(source)
         self.channels, self.shape = channels, (len(channels), *source.shape[1:])
-        self.align, self.reads = (1, *source.align[1:]), 0
+        self.align = (1, *source.align[1:])
 
     def read(self, box: Box) -> Voxels:
         (first, y0, x0), (stop, y1, x1) = box
@@ -58,6 +62,9 @@ class SomeChannels(Derived):
 
     def need(self, block: Shape) -> int:
         return voxel_bytes(block) + self.source.need((1, *block[1:]))
+
+    def footprint(self, boxes: Footprint) -> Footprint:
+        return boxes._replace(z=[(z, z + 1) for a, b in boxes.z for z in self.channels[a:b]])
 
 
 @kernel

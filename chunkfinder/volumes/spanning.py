@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 
 from chunkfinder.engine.blocks import Axes, Box, Shape, either
+from chunkfinder.engine.plan.footprint import Footprint
 from chunkfinder.volumes.volume import Derived, Volume, Voxels, voxel_bytes
 
 
@@ -28,6 +29,9 @@ class Spanning(Derived):
         wide = box.spanning(self.axes, self.shape)
         values = self.compute(wide)
         return values if wide == box else values[box.slices_in(wide)].copy()
+
+    def footprint(self, boxes: Footprint) -> Footprint:
+        return super().footprint(boxes.spanning(self.axes, self.shape))
 
     def need(self, block: Shape) -> int:
         wide = Box.of(block).spanning(self.axes, self.shape).shape

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from chunkfinder.engine.blocks import NO_AXES, Axes, Box, Shape
 from chunkfinder.engine.checkpoint.keys import attributes_of, key_of
+from chunkfinder.engine.plan.footprint import Footprint
 
 if TYPE_CHECKING:
     from chunkfinder.volumes.counts import Counts
@@ -37,7 +38,7 @@ class Volume(ABC):
     whole
         A read computes the whole of these axes, whatever the box.
     reads
-        How many stored cubes a read goes through.
+        0 if the voxels are computed or held in memory, and so cost no read of a disk.
     """
 
     shape: Shape
@@ -48,7 +49,7 @@ class Volume(ABC):
     @cached_property
     def key(self) -> str:
         """What the values depend on: the class's code, and every attribute but those on reading."""
-        reading = ("align", "whole", "reads")
+        reading = ("align", "whole", "reads", "_others")
         attributes = {n: a for n, a in attributes_of(self).items() if n not in reading}
         return key_of(type(self), attributes)
 
@@ -60,25 +61,47 @@ class Volume(ABC):
         """Return the most bytes held while reading a box of this shape, the result included."""
         return voxel_bytes(block)
 
+    def voxels_read(self, boxes: Footprint) -> float:
+        """Return how many stored voxels are read to give these boxes, halos included."""
+        return self.reads * boxes.size
+
     def counts(self) -> Counts | None:
         """Return the histogram of all the voxels, if it is known without reading them."""
         return None
 
 
 class Derived(Volume):
-    """Base of a Volume that is computed from `source`, and from any `others` of its shape."""
+    """Base of a Volume that is computed from `source`, and from any `others` of its shape.
+
+    Attributes
+    ----------
+    halo
+        How far beyond a box those are read.
+    """
+
+    halo: Shape = (0, 0, 0)
 
     def __init__(self, source: Volume, *others: Volume | None) -> None:
         self.source = source
         self.shape, self.align, self.whole = source.shape, source.align, source.whole
-        self.reads = sum(volume.reads for volume in (source, *others) if volume is not None)
+        self._others = [volume for volume in others if volume is not None]
 
     def need(self, block: Shape) -> int:
         return self.source.need(block)
 
+    def voxels_read(self, boxes: Footprint) -> float:
+        boxes = self.footprint(boxes)
+        return sum(volume.voxels_read(boxes) for volume in (self.source, *self._others))
+
+    def footprint(self, boxes: Footprint) -> Footprint:
+        """Return the boxes of the source that these are computed from."""
+        return boxes.padded(self.halo, self.shape) if any(self.halo) else boxes
+
 
 class ArrayVolume(Volume):
     """A float32 array in this process's memory. Without a key, its contents are hashed."""
+
+    reads = 0
 
     def __init__(self, array: Voxels, key: str | None = None, counts: Counts | None = None) -> None:
         self.array = array

@@ -80,9 +80,7 @@ def project(cube: Path, preset: str) -> None:
             stages = pipeline.plan(open_cube(survey, large.input), large).stages
             repeats, total, moved = Counter(s.name for s in stages), serial + SOURCES_SECONDS, 0.0
             for stage in stages:
-                size = (
-                    4 * math.prod(SHAPE) * stage.passes + stage.scratch_bytes + stage.output_bytes
-                )
+                size = 4 * stage.voxels_read + stage.scratch_bytes + stage.output_bytes
                 work = cpu[stage.name] * scale / repeats[stage.name]
                 at_once = cores * stage.concurrency // node
                 total += stage_seconds(len(stage.tasks), work, size, at_once)

@@ -74,6 +74,7 @@ class _Smoothed(Derived):
     ) -> None:
         super().__init__(source)
         self.boxcars, self.mask, self.replacement = boxcars, mask, replacement
+        self.halo = boxcars.halo
 
     def read(self, box: Box) -> Voxels:
         outer = box.padded(self.boxcars.halo, self.shape)
@@ -251,7 +252,15 @@ def _stage(volume: Volume, name: str, budget: Budget) -> Stage:
     def plan(budget: Budget) -> Stage:
         align = triple(map(max, CHUNK, volume.align))
         voxels = max(_BLOCK_VOXELS, math.prod(shape) // _ENOUGH_BLOCKS)
-        return budget.stage(name, shape, need, align=align, voxels=voxels, held=sample_held(shape))
+        return budget.stage(
+            name,
+            shape,
+            need,
+            align=align,
+            voxels=voxels,
+            held=sample_held(shape),
+            reads=volume.voxels_read,
+        )
 
     nz, ny, nx = (stage := plan(budget)).grid.block
     if nx < shape[2] and nx % 8:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from chunkfinder.engine.blocks import NO_AXES, Axes, Box, Grid, Shape, triple
+from chunkfinder.engine.plan.footprint import Footprint
 from chunkfinder.errors import InputError
 
 MIB = 1 << 20
@@ -58,10 +59,15 @@ class Stage:
     concurrency: int
     need: int  # bytes for one task
     peak: int  # projected bytes for the whole process tree
-    passes: float = 1.0  # reads of a cube's worth of voxels
+    passes: float = 1.0  # over its blocks, reading them
     scratch_bytes: int = 0
     output_bytes: int = 0
     files: int = 0
+    voxels_a_pass: float = 0.0  # the stored voxels that one pass reads, halos included
+
+    @property
+    def voxels_read(self) -> float:
+        return self.passes * self.voxels_a_pass
 
     @property
     def tasks(self) -> Grid:
@@ -116,6 +122,8 @@ class Budget:
         voxels: int = BLOCK_VOXELS,
         task_voxels: int = 1 << 22,
         held: int = 0,
+        reads: Callable[[Footprint], float] | None = None,
+        halo: Shape = (0, 0, 0),
         passes: float = 1.0,
         scratch_bytes: int = 0,
         output_bytes: int = 0,
@@ -135,8 +143,11 @@ class Budget:
             The most voxels in a block, and about the fewest in a task's batch of blocks.
         held
             The bytes that the driver holds meanwhile.
-        passes, scratch_bytes, output_bytes, files
-            What the stage reads, in cubes, and writes, its checkpoints included.
+        reads, halo, passes
+            The `voxels_read` of the Volume that tasks read, how far beyond a block they read it,
+            and how many times. Without `reads`, each voxel counts once.
+        scratch_bytes, output_bytes, files
+            What the stage writes, its checkpoints included.
         """
         room = self.usable - held
         if self.block is None:
@@ -164,9 +175,9 @@ class Budget:
         most = min(max(math.prod(shape) // task_voxels, _FEWEST_TASKS), _MOST_TASKS)
         concurrency = max(min(self.workers, room // max(each, 1)), 1)
         peak = self.overhead + held + concurrency * each
-        return Stage(
-            name, grid, most, concurrency, each, peak, passes, scratch_bytes, output_bytes, files
-        )
+        boxes = Footprint.of(grid).padded(halo, shape)
+        read, written = reads(boxes) if reads else boxes.size, (scratch_bytes, output_bytes, files)
+        return Stage(name, grid, most, concurrency, each, peak, passes, *written, read)
 
 
 def _plan_block(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from functools import partial
 from typing import NamedTuple
@@ -51,7 +50,7 @@ def find_unevenness(searched: Volume, cube: Cube, engine: Engine) -> Unevenness:
         whole=(searched.whole[0], True, True),
         align=(searched.align[0], 1, 1),
         voxels=1 << 18,
-        passes=len(patches) * rows * columns / math.prod(shape[1:]),
+        passes=len(patches),
     )
     if not (found := engine.map(stage, partial(_negatives, searched))):
         return Unevenness(None, None)

@@ -138,7 +138,6 @@ def _backdrop_stage(volume: Volume, budget: Budget) -> Stage:
         align=(1, *volume.align[1:]),
         voxels=1 << 20,
         held=8 * _map_bytes(volume) + _PIECE_BYTES,
-        passes=1 / volume.shape[0],
     )
 
 

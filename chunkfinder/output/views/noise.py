@@ -73,7 +73,7 @@ def _stage(volume: Volume, budget: Budget) -> Stage:
         whole=(volume.whole[0], True, True),
         align=(volume.align[0], 1, 1),
         voxels=1 << 19,
-        passes=read / math.prod(volume.shape[1:]),
+        passes=read / math.prod(sample.shape),
     )
 
 

@@ -34,7 +34,6 @@ from chunkfinder.detect.finders.matched.smoothed import MOST_PEAKS, SmoothedWind
 from chunkfinder.detect.finders.matched.templates import TemplateBank
 from chunkfinder.engine.blocks import Box, Grid, Shape, triple, with_halo
 from chunkfinder.engine.engine import Engine
-from chunkfinder.volumes.binning import Binned
 from chunkfinder.volumes.volume import Volume, Voxels, voxel_bytes
 
 _LARGEST_WINDOW: Shape = (576, 144, 144)  # bins
@@ -67,13 +66,13 @@ def _scan(binned: Volume, bank: TemplateBank, engine: Engine) -> Scan:
         peaks = 4 * (COLUMNS + 1) * min(MOST_PEAKS, math.prod(outer)) * (len(bank.sizes) + 2)
         return max(binned.need(outer), data_smoothed_and_sampled + images + peaks)
 
-    share = 1 if isinstance(binned, Binned) else 1 / math.prod(bank.binning)  # of the cube's bytes
     stage = replace(engine.budget, block=window).stage(
         "templates",
         shape,
         need,
         task_voxels=1,
-        passes=math.prod(outer) / math.prod(window) * share,
+        reads=binned.voxels_read,
+        halo=bank.halo,
         scratch_bytes=math.prod(shape) // 64,
     )
     found = engine.map(stage, partial(_scan_windows, binned, bank), kind=list[Scan])

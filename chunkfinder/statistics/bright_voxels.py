@@ -43,6 +43,24 @@ class BrightVoxels(NamedTuple):
             return None
         return BrightVoxels(box, float(high), indices[:count].copy(), flat[indices[:count]])
 
+    @staticmethod
+    def join(blocks: list[BrightVoxels], box: Box) -> BrightVoxels:
+        """Return those of the blocks that make up a box, as if it were one block."""
+        if len(blocks) == 1 and blocks[0].box == box:
+            return blocks[0]
+        indices, values = [np.empty(0, np.uint32)], [np.empty(0, np.float32)]
+        for block in blocks:
+            z, y, x = (block.positions() - np.array(box.start, np.int32)).T
+            indices.append(np.ravel_multi_index((z, y, x), box.shape).astype(np.uint32))
+            values.append(block.values)
+        level = max((block.level for block in blocks), default=-np.inf)
+        return BrightVoxels(box, level, np.concatenate(indices), np.concatenate(values))
+
+    def positions(self, which: NDArray[np.bool_] | slice = slice(None)) -> NDArray[np.int32]:
+        """Return the rows of z, y and x in the cube of these voxels, or of some of them."""
+        found = np.array(np.unravel_index(self.indices[which], self.box.shape), np.int32)
+        return found.T + np.array(self.box.start, np.int32)
+
 
 @dataclass(frozen=True)
 class BrightVoxelCache:
@@ -56,7 +74,8 @@ class BrightVoxelCache:
 
     def save(self, box: Box, blocks: list[BrightVoxels]) -> None:
         """Save the bright voxels of all the blocks in one box of the grid."""
-        records.save(self._file(box), blocks)
+        if not box.size >> 32:
+            records.save(self._file(box), BrightVoxels.join(blocks, box))
 
     def read(self, box: Box, level: float, most: int) -> tuple[NDArray[np.int32], Voxels] | None:
         """Return the positions (rows of z, y, x) and values of a box's voxels beyond a level.
@@ -66,18 +85,16 @@ class BrightVoxelCache:
         positions, values = [np.empty((0, 3), np.int32)], [np.empty(0, np.float32)]
         for index in self.grid.indices(box):
             try:
-                blocks = records.load(self._file(self.grid.block_at(index)), list[BrightVoxels])
+                saved = records.load(self._file(self.grid.block_at(index)), BrightVoxels)
             except records.Damaged:
                 return None
-            for block in (block for block in blocks if block.box.overlap(box).size):
-                beyond = np.abs(block.values) > np.float32(level)
-                found = np.array(np.unravel_index(block.indices[beyond], block.box.shape), np.int32)
-                found = found.T + np.array(block.box.start, np.int32)
-                inside = lie_within(found, box)
-                positions.append(found[inside])
-                values.append(block.values[beyond][inside])
-                if block.level > level or (most := most - len(values[-1])) < 0:
-                    return None
+            beyond = np.abs(saved.values) > np.float32(level)
+            found = saved.positions(beyond)
+            inside = lie_within(found, box)
+            positions.append(found[inside])
+            values.append(saved.values[beyond][inside])
+            if saved.level > level or (most := most - len(values[-1])) < 0:
+                return None
         return np.concatenate(positions), np.concatenate(values)
 
     def _file(self, box: Box) -> Path:

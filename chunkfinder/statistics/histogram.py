@@ -116,6 +116,11 @@ class FineTally:
         return self._fine
 
 
+def narrowed(counts: NDArray[np.integer]) -> NDArray[np.integer]:
+    """Return counts in the smallest type that holds them."""
+    return counts.astype(np.min_scalar_type(counts.max(initial=0)))
+
+
 @kernel
 def _count_low_bits(
     bits: NDArray[np.uint32], rows: NDArray[np.int8], fine: NDArray[np.integer]

@@ -2,17 +2,19 @@
 
 One pass counts the top 16 bits of every voxel; a store has those counts already. They bracket the
 median and the two values one MADFM from it, and a second pass counts the low 16 bits in those few
-bins alone. A bracket that spans many bins takes a further pass.
+bins alone. A bracket that spans many bins takes a further pass. In `guess`, the first pass
+prepares for the second, which then seldom reads the cube.
 """
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from pathlib import Path
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,6 +28,14 @@ from chunkfinder.statistics.bright_voxels import (
     BrightVoxelCache,
     BrightVoxels,
 )
+from chunkfinder.statistics.guess import (
+    BLOCKS_A_SAMPLE,
+    SAMPLES,
+    Guess,
+    GuessCache,
+    GuessedTally,
+    scattered_blocks,
+)
 from chunkfinder.statistics.histogram import (
     Bins,
     Bracket,
@@ -33,6 +43,7 @@ from chunkfinder.statistics.histogram import (
     Histogram,
     bracket_deviation,
     bracket_median,
+    narrowed,
 )
 from chunkfinder.volumes.counts import BINS, TALLY_BYTES, Counts, Tally, counts_bytes
 from chunkfinder.volumes.volume import Volume, Voxels
@@ -47,6 +58,12 @@ _FINE_BYTES = (8 + 4) * BINS * _BINS_A_PASS  # each value's count, and a narrowe
 _HISTOGRAM_BYTES = 48 << 20
 # A block of this size is still in the cache when the next kernel reads it.
 _BLOCK_VOXELS = 1 << 21
+# A smaller cube is read again sooner than a guess is made and its files are written.
+_FEWEST_TO_GUESS = 1 << 27
+# The share of the cube that a guess is meant to read, and the most that it may.
+_SAMPLED, _MOST_SAMPLED = 1 / 128, 1 / 32
+# Bright voxels are saved from this many sigma below the least level that a sample gives.
+_LEVEL_MARGIN = 0.1
 
 
 class Summary(NamedTuple):
@@ -92,33 +109,78 @@ class Sample(NamedTuple):
         return voxels
 
 
-class Distribution:
-    """The histogram of a sample, refined where an answer needs it. Each pass is checkpointed."""
+class _Counted(NamedTuple):
+    """The outcome of a first pass that had a guess to go by."""
 
-    def __init__(self, sample: Sample, engine: Engine, name: str) -> None:
+    counts: Counts
+    guess: Guess | None  # None if the sample was all blank
+    block: Shape  # of its tasks
+    level: float | None  # of the bright voxels that it saved
+
+
+@dataclass(frozen=True)
+class _Guessing:
+    """How a first pass prepares for later ones, which has no bearing on its counts."""
+
+    key: ClassVar[str] = ""
+
+    sampling: Stage
+    cache: GuessCache
+    bright_folder: Path | None
+    least_level: Callable[[Counts], float] | None
+
+
+class Distribution:
+    """The histogram of a sample, refined where an answer needs it. Each pass is checkpointed.
+
+    Parameters
+    ----------
+    guess
+        Have the first pass prepare for `summarise`, if the sample is large enough for that to pay.
+    least_level
+        Gives a bound from below on the thresholds, from coarse counts. The voxels above it are
+        saved on the way, as `bright`.
+    """
+
+    def __init__(
+        self,
+        sample: Sample,
+        engine: Engine,
+        name: str,
+        *,
+        guess: bool = False,
+        least_level: Callable[[Counts], float] | None = None,
+    ) -> None:
         self._sample, self._engine, self._name = sample, engine, name
-        stored = sample.volume.counts() if sample.spans_cube and not sample.flagged.any() else None
-        counts = stored or engine.remember(
+        self._least_level = least_level
+        self._guessed: tuple[Guess | None, GuessCache] | None = None
+        self.bright: BrightVoxelCache | None = None
+        counts = sample.volume.counts() if sample.spans_cube and not sample.flagged.any() else None
+        if not counts and guess and (sampling := _sampling(sample, engine.budget, name)):
+            counts = self._count_with_guess(sampling)
+        counts = counts or engine.remember(
             f"{name}: count", partial(_count, sample, f"{name}: count", engine), Counts
         )
         self.counts = engine.known(counts, planned=Counts(counts.bins[:0], counts.sums[:, :0]))
         self.histogram = Histogram.of(self.counts)
-        self.bright: BrightVoxelCache | None = None
 
     def brackets(self) -> tuple[Bracket, Bracket]:
         """Return the present bounds on the median and the MADFM of a sample that is not empty."""
         median = bracket_median(self.histogram)
         return median, bracket_deviation(self.histogram, median)
 
-    def summarise(self, *, deviation: bool = True, bright_level: float | None = None) -> Summary:
-        """Find the exact statistics. Voxels above `bright_level` are saved on the way."""
+    def summarise(self, *, deviation: bool = True) -> Summary:
+        """Find the exact statistics."""
 
         def open_bins(histogram: Histogram) -> Bins:
             if not deviation:
                 return bracket_median(histogram).open_bins
             return np.concatenate([bracket.open_bins for bracket in self.brackets()])
 
-        self.resolve(open_bins, bright_level)
+        self.resolve(open_bins, self._least_level(self.counts) if self._least_level else None)
+        if self._guessed:
+            self._engine.scratch.free(self._guessed[1].folder)
+            self._guessed = None
         if not self.counts.total:
             return Summary(0, math.nan, math.nan, math.nan, math.nan)
         median = bracket_median(self.histogram)
@@ -134,20 +196,42 @@ class Distribution:
             first_seen = np.sort(np.unique(wanted, return_index=True)[1])
             self._split(np.sort(wanted[first_seen[:_BINS_A_PASS]]), None if passes else level)
 
+    def _count_with_guess(self, sampling: Stage) -> Counts:
+        sample, engine, name = self._sample, self._engine, f"{self._name}: count"
+        cache = GuessCache(engine.folder("guessed bins", _count_guessing, sample))
+        folder = self._bright_folder() if self._least_level else None
+        guessing = _Guessing(sampling, cache, folder, self._least_level)
+        count = partial(_count_guessing, sample, name, guessing, engine)
+        counted = engine.remember(name, count, _Counted)
+        self._guessed = counted.guess, cache
+        if folder is not None and counted.level is not None:
+            self.bright = BrightVoxelCache(folder, Grid(sample.box, counted.block), counted.level)
+        return counted.counts
+
+    def _bright_folder(self) -> Path:
+        return self._engine.folder("bright voxels", _refine, self._sample)
+
     def _split(self, bins: Bins, level: float | None) -> None:
-        sample, engine, cache = self._sample, self._engine, None
-        workspace = _FINE_BYTES + bright_workspace(sample.box.size)
-        stage = _stage(sample, engine.budget, f"{self._name}: refine", workspace, _HISTOGRAM_BYTES)
+        sample, engine, cache, guessed = self._sample, self._engine, None, None
+        stage = _fine_stage(sample, engine.budget, f"{self._name}: refine")
+        if self._guessed:
+            guess, saved = self._guessed
+            has_bright = level is None or bool(self.bright and self.bright.level <= level)
+            if engine.known(has_bright, planned=True):
+                level = None
+            if level is None and engine.known(bool(guess and guess.covers(bins)), planned=True):
+                guessed, stage = saved, replace(stage, passes=0)
         voxels = math.prod(stage.tasks.block)
         task_bytes = _BINS_A_PASS * BINS * np.min_scalar_type(voxels).itemsize
         if level is not None:
-            folder = engine.folder("bright voxels", _refine, sample)
-            cache = BrightVoxelCache(folder, Grid(sample.box, stage.tasks.block), level)
+            cache = BrightVoxelCache(
+                self._bright_folder(), Grid(sample.box, stage.tasks.block), level
+            )
             task_bytes += BYTES_PER_BRIGHT_VOXEL * min(voxels, MOST_BRIGHT_VOXELS)
             stage = replace(stage, files=len(stage.tasks))
         stage = replace(stage, scratch_bytes=len(stage.tasks) * task_bytes)
         expected = self.counts.voxels[np.searchsorted(self.counts.bins, bins)]
-        refine = partial(_refine, sample, bins, expected, cache, stage, engine)
+        refine = partial(_refine, sample, bins, expected, cache, guessed, stage, engine)
         fine, block, saved_level = engine.remember(stage.name, refine)
         if cache is not None and saved_level is not None:
             # An earlier run may have saved them, with other blocks and another level.
@@ -165,6 +249,13 @@ def describe(
     return Summary(distribution.counts.total, *distribution.counts.moments(), math.nan, math.nan)
 
 
+def least_statistics(counts: Counts) -> tuple[float, float]:
+    """Return bounds from below on the robust middle and spread, from counts that are not empty."""
+    histogram = Histogram.of(counts)
+    median = bracket_median(histogram)
+    return median.low, bracket_deviation(histogram, median).low / MADFM_PER_SIGMA
+
+
 def bright_workspace(voxels: int) -> int:
     """Return the bytes with which a task saves, or searches, the bright ones of so many voxels."""
     return _WORKSPACE_PER_BRIGHT_VOXEL * min(voxels, MOST_BRIGHT_VOXELS)
@@ -177,6 +268,48 @@ def _count(sample: Sample, name: str, engine: Engine) -> Counts:
     return engine.add_up(stage, task, Tally, kind=Counts)
 
 
+def _sampling(sample: Sample, budget: Budget, name: str) -> Stage | None:
+    """Return the stage that reads a thin sample, or None if a guess would not pay."""
+    if (size := sample.box.size) < _FEWEST_TO_GUESS:
+        return None
+    volume, blocks = sample.volume, SAMPLES * BLOCKS_A_SAMPLE
+    stage = replace(budget, block=None).stage(
+        f"{name}: sample",
+        volume.shape,
+        lambda block: volume.need(block) + TALLY_BYTES,
+        whole=volume.whole,
+        align=volume.align,
+        voxels=min(math.ceil(size * _SAMPLED / blocks), _BLOCK_VOXELS),
+        held=SAMPLES * counts_bytes(size),
+        scratch_bytes=SAMPLES * counts_bytes(size),
+    )
+    if (read := blocks * math.prod(stage.grid.block)) > _MOST_SAMPLED * size:
+        return None
+    return replace(stage, most_tasks=SAMPLES, passes=volume.reads * read / math.prod(volume.shape))
+
+
+def _count_guessing(sample: Sample, name: str, guessing: _Guessing, engine: Engine) -> _Counted:
+    blocks = scattered_blocks(Grid(sample.box, guessing.sampling.grid.block))
+    found = engine.map(guessing.sampling, partial(_count_boxes, sample), items=blocks, kind=Counts)
+    found = [counts for counts in found if counts.total]
+    guess, bright = Guess.of(found) if found else None, None
+    # Its blocks are those of the second pass, whose tasks then find a file each.
+    stage = _fine_stage(sample, engine.budget, name)
+    block, voxels = stage.tasks.block, math.prod(stage.tasks.block)
+    task_bytes = counts_bytes(voxels) + GuessCache.file_bytes(voxels)
+    if guessing.bright_folder and guessing.least_level:
+        task_bytes += BYTES_PER_BRIGHT_VOXEL * min(voxels, MOST_BRIGHT_VOXELS)
+        if found:
+            _, spread = least_statistics(found[0])
+            level = min(map(guessing.least_level, found)) - _LEVEL_MARGIN * spread
+            bright = BrightVoxelCache(guessing.bright_folder, Grid(sample.box, block), level)
+    tasks = len(stage.tasks)
+    stage = replace(stage, scratch_bytes=tasks * task_bytes, files=2 * tasks)
+    task = partial(_count_and_save, sample, guess, guessing.cache, bright)
+    counts = engine.add_up(stage, task, Tally, kind=Counts)
+    return _Counted(counts, guess, block, bright.level if bright else None)
+
+
 class _FineTotal:
     """Adds up the fine counts of a stage's tasks."""
 
@@ -187,7 +320,7 @@ class _FineTotal:
         np.add(self._sum, counts, out=self._sum, casting="unsafe")
 
     def counts(self) -> NDArray[np.integer]:
-        return _narrowed(self._sum)
+        return narrowed(self._sum)
 
 
 def _refine(
@@ -195,11 +328,13 @@ def _refine(
     bins: Bins,
     expected: NDArray[np.int64],
     cache: BrightVoxelCache | None,
+    guessed: GuessCache | None,
     stage: Stage,
     engine: Engine,
 ) -> tuple[NDArray[np.integer], Shape, float | None]:
     """Return the fine counts in these bins, and the blocks and the level of the cache."""
-    task, total = partial(_count_fine, sample, bins, cache), partial(_FineTotal, len(bins))
+    task = partial(_count_fine, sample, bins, cache, guessed)
+    total = partial(_FineTotal, len(bins))
     fine = engine.add_up(stage, task, total, folder=cache.folder if cache else None)
     if not np.array_equal(fine.sum(axis=1, dtype=np.int64), expected):
         raise RunError(
@@ -207,6 +342,11 @@ def _refine(
             f"writing to it, delete {engine.scratch.root} and run again."
         )
     return fine, stage.tasks.block, cache.level if cache else None
+
+
+def _fine_stage(sample: Sample, budget: Budget, name: str) -> Stage:
+    workspace = _FINE_BYTES + bright_workspace(sample.box.size)
+    return _stage(sample, budget, name, workspace, _HISTOGRAM_BYTES)
 
 
 def _stage(sample: Sample, budget: Budget, name: str, workspace: int, held: int) -> Stage:
@@ -226,29 +366,61 @@ def _stage(sample: Sample, budget: Budget, name: str, workspace: int, held: int)
 
 
 def _count_coarse(sample: Sample, batch: Grid) -> Counts:
+    return _count_boxes(sample, sample.blocks(batch))
+
+
+def _count_boxes(sample: Sample, boxes: Iterable[Box]) -> Counts:
     tally = Tally()
-    for box in sample.blocks(batch):
+    for box in boxes:
         tally.add_voxels(sample.read(box))
     return tally.counts()
 
 
+def _count_and_save(
+    sample: Sample,
+    guess: Guess | None,
+    cache: GuessCache,
+    bright: BrightVoxelCache | None,
+    batch: Grid,
+) -> Counts:
+    if guess is None:
+        return _count_coarse(sample, batch)
+    tally, guessed = Tally(), GuessedTally(guess, batch.box.size)
+    for voxels in _saving_bright(sample, bright, batch):
+        guessed.add_voxels(voxels)
+        tally.add_voxels(voxels)
+        del voxels
+    cache.save(batch.box, guessed)
+    return tally.counts()
+
+
 def _count_fine(
-    sample: Sample, bins: Bins, cache: BrightVoxelCache | None, batch: Grid
+    sample: Sample,
+    bins: Bins,
+    cache: BrightVoxelCache | None,
+    guessed: GuessCache | None,
+    batch: Grid,
 ) -> NDArray[np.integer]:
-    tally, found, room = FineTally(bins, batch.box.size), [], MOST_BRIGHT_VOXELS
+    if guessed is not None and (fine := guessed.fine_counts(batch.box, bins)) is not None:
+        return narrowed(fine)
+    tally = FineTally(bins, batch.box.size)
+    for voxels in _saving_bright(sample, cache, batch):
+        tally.add_voxels(voxels)
+        del voxels
+    return narrowed(tally.counts())
+
+
+def _saving_bright(sample: Sample, cache: BrightVoxelCache | None, batch: Grid) -> Iterator[Voxels]:
+    """Yield the voxels of each block, and at the end save the bright ones, unless too many."""
+    found, room = [], MOST_BRIGHT_VOXELS
     for box in sample.blocks(batch):
         voxels = sample.read(box)
-        tally.add_voxels(voxels)
         if cache and (bright := BrightVoxels.select(voxels, box, cache.level, room)):
             found.append(bright)
             room = max(room - len(bright.values), 0)
         else:
             cache = None
+        yield voxels
         del voxels
     if cache is not None:
         cache.save(batch.box, found)
-    return _narrowed(tally.counts())
-
-
-def _narrowed(counts: NDArray[np.integer]) -> NDArray[np.integer]:
-    return counts.astype(np.min_scalar_type(counts.max(initial=0)))

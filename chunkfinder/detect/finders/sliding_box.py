@@ -45,9 +45,9 @@ class SlidingBoxFinder(ThresholdFinder):
         mirror = 0.0 if self.both_signs else None
         levels = Thresholds(threshold, math.inf if growth is None else growth, mirror)
         sample = noise_sample(snr, cube, self.statistics)
-        voxels = Distribution(sample, engine, "statistics")
-        keeps_bright = sample.spans_cube and not self.both_signs
-        summary = voxels.summarise(bright_level=min(levels[:2]) if keeps_bright else None)
+        least = (lambda _: min(levels[:2])) if sample.spans_cube and not self.both_signs else None
+        voxels = Distribution(sample, engine, "statistics", least_level=least)
+        summary = voxels.summarise()
         found = statistics_of(summary, summary, self.statistics.robust)
         return Detection(
             ThresholdMask(snr, levels, cube.flagged, voxels.bright),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 from chunkfinder.config.sections.input import InputSettings
 from chunkfinder.config.sections.search import (
@@ -24,9 +25,10 @@ from chunkfinder.prepare.saved import as_searched
 from chunkfinder.prepare.weights import relative_weights
 from chunkfinder.readers.open import open_companion
 from chunkfinder.statistics.fdr import fdr_threshold
-from chunkfinder.statistics.quantiles import MADFM_PER_SIGMA, Distribution, Sample
+from chunkfinder.statistics.quantiles import Distribution, Sample, least_statistics
 from chunkfinder.store.keep import keep
 from chunkfinder.volumes.arithmetic import Difference, Rescaled
+from chunkfinder.volumes.counts import Counts
 from chunkfinder.volumes.volume import Volume
 
 
@@ -47,10 +49,10 @@ class ThresholdFinder(Finder):
 
         # A reconstruction has no noise left: the middle is the data's, the spread the residual's.
         sample = noise_sample(data if reconstructed else filtered, cube, self.statistics)
-        main = Distribution(sample, engine, "statistics")
         sees_all = sample.spans_cube and not reconstructed and self.threshold.weights is None
-        least = self._least_level(main, cube) if sees_all and not self.both_signs else None
-        centre = width = main.summarise(deviation=not reconstructed, bright_level=least)
+        least = partial(self._least_level, cube) if sees_all and not self.both_signs else None
+        main = Distribution(sample, engine, "statistics", guess=True, least_level=least)
+        centre = width = main.summarise(deviation=not reconstructed)
         if reconstructed:
             residual = sample._replace(volume=Difference(data, filtered))
             width = Distribution(residual, engine, "residual").summarise()
@@ -100,11 +102,9 @@ class ThresholdFinder(Finder):
         pixels = math.ceil(cube.beam.area if cube.beam else 1)
         return pixels * (self.threshold.correlated_channels if cube.has_spectral_axis else 1)
 
-    def _least_level(self, distribution: Distribution, cube: Cube) -> float:
+    def _least_level(self, cube: Cube, counts: Counts) -> float:
         """Return a bound from below on both thresholds, from the coarse counts."""
-        middle, spread = distribution.counts.moments()
-        if self.statistics.robust and distribution.counts.total:
-            median, deviation = distribution.brackets()
-            middle, spread = median.low, deviation.low / MADFM_PER_SIGMA
+        robust = self.statistics.robust and counts.total
+        middle, spread = least_statistics(counts) if robust else counts.moments()
         levels = (level for level in (self.threshold, self.grow) if level is not None)
         return min(level_of(level, middle, spread, cube) for level in levels)

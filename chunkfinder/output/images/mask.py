@@ -76,10 +76,11 @@ def _write(
             edges = piece * np.flatnonzero(np.diff(touched, prepend=0))
             if edges.size:
                 edges = np.clip(edges, len(image.head) - start, stop - start)
-                write_scattered(file.fileno(), start, edges.reshape(-1, 2), data)
+                spans = edges.reshape(-1, 2)
+                write_scattered(file.fileno(), start, spans, data)
                 part = data[edges[0] : edges[-1]]
                 written.append((0, start + edges[0], part.size, checksum_of(part)))
-                part[:] = 0
+                _clear(data, spans)
         flush_open(file.fileno())
     return np.array(written, np.int64).reshape(-1, 4)
 
@@ -88,10 +89,20 @@ def _boxes(image: ImageFile, start: int, stop: int) -> Iterator[Box]:
     """Boxes that hold these voxels, counted in the file's order, and not many more."""
     _, rows, width = image.stored_shape
     (s0, m0), (s1, m1) = divmod(start // width, rows), divmod((stop - 1) // width, rows)
+    if rows * width <= stop - start:  # one read of a little more is quicker than three
+        yield image.box_of((s0, 0, 0), (s1 + 1, rows, width))
+        return
     yield image.box_of((s0, m0, 0), (s0 + 1, rows if s1 > s0 else m1 + 1, width))
     if s1 > s0:
         yield image.box_of((s0 + 1, 0, 0), (s1, rows, width))
         yield image.box_of((s1, 0, 0), (s1 + 1, m1 + 1, width))
+
+
+@kernel
+def _clear(data: NDArray[np.uint8], spans: NDArray[np.int64]) -> None:
+    for n in range(len(spans)):
+        for place in range(np.uint64(spans[n, 0]), np.uint64(spans[n, 1])):
+            data[place] = 0
 
 
 @kernel

@@ -18,7 +18,7 @@ import typer
 from chunkfinder._version import __version__
 from chunkfinder.cli.display import choose_progress, say, show, showing_warnings
 from chunkfinder.config.presets.files import preset_files
-from chunkfinder.engine.process import own_process
+from chunkfinder.engine.process import own_process, spare_imports_from_collection
 from chunkfinder.errors import InputError, RunError, collecting_warnings
 
 if TYPE_CHECKING:
@@ -67,12 +67,11 @@ Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")]
 
 
 def command() -> int:
-    """`main` in a process of its own, where the garbage collector and malloc may be tuned.
-
-    Its passes over the objects that the libraries create are a fifth of a small search's time.
-    """
-    gc.set_threshold(100_000, 2, 2)
+    """`main` in a process of its own, where the garbage collector, malloc and BLAS may be tuned."""
     own_process()
+    spare_imports_from_collection()
+    # Each task has one core, and OpenBLAS's own threads would spin on the others as numpy loads.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         status = main()
     finally:

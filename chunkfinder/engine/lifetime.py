@@ -19,6 +19,7 @@ from chunkfinder.engine.memory import release_freed_memory, reuse_freed_memory
 from chunkfinder.engine.plan.disk import explaining_full_disk
 from chunkfinder.engine.plan.nodes import fit_to_nodes
 from chunkfinder.engine.plan.nodes import plan_budget as plan_budget
+from chunkfinder.engine.process import end_imports
 from chunkfinder.engine.progress import Progress
 from chunkfinder.errors import warn
 
@@ -38,6 +39,7 @@ def take_mpi_role(compute: ComputeSettings) -> None:
     if compute.scheduler == "mpi":
         from chunkfinder.engine.schedulers.launch import join_mpi
 
+        end_imports()
         join_mpi(compute.interface, compute.dashboard)
 
 
@@ -57,6 +59,7 @@ def open_engine(
     work on that subject which it did not use is deleted from `scratch`. A `distributed.Client`
     takes the place of `compute.scheduler`, and is left open. `voxels` is as for `plan_budget`.
     """
+    end_imports()
     if client is None:
         take_mpi_role(compute)
     scratch = scratch.absolute()

@@ -10,6 +10,7 @@ from __future__ import annotations
 import dataclasses
 import hashlib
 import json
+import os
 import re
 from functools import cache, cached_property, partial
 from pathlib import Path
@@ -95,16 +96,21 @@ def _code_version(module: str) -> str:
 @cache
 def _read_module(name: str) -> tuple[bytes, list[str]]:
     """Return the digest of a module's source, and the modules that it imports."""
-    source = _source_file(name).read_bytes()
+    source = Path(_source_file(name)).read_bytes()
     imported = []
     for package, names in _IMPORT.findall(source):
         parent = package.decode().lstrip(".")
-        if _source_file(parent).is_file():
+        if _is_module(parent):
             imported.append(parent)
         else:  # a package, so the names are modules
             imported += [f"{parent}.{name}" for name in re.findall(r"\w+", names.decode())]
-    return hashlib.sha256(source).digest(), [n for n in imported if _source_file(n).is_file()]
+    return hashlib.sha256(source).digest(), [n for n in imported if _is_module(n)]
 
 
-def _source_file(module: str) -> Path:
-    return _PACKAGE / f"{module.strip('.').replace('.', '/')}.py"
+@cache
+def _is_module(name: str) -> bool:
+    return os.path.isfile(_source_file(name))
+
+
+def _source_file(module: str) -> str:
+    return f"{_PACKAGE}/{module.strip('.').replace('.', '/')}.py"

@@ -42,7 +42,7 @@ def test_every_import_counts_towards_a_version():
     """import-linter's own graph says what each module imports."""
     graph = grimp.build_graph("chunkfinder", cache_dir=None)
     for module in graph.modules:
-        if keys._source_file(name := module.removeprefix("chunkfinder.")).is_file():
+        if keys._is_module(name := module.removeprefix("chunkfinder.")):
             imported = graph.find_modules_directly_imported_by(module)
             expected = {other.removeprefix("chunkfinder.") for other in imported}
             assert {n.strip(".") for n in keys._read_module(name)[1]} == expected, module

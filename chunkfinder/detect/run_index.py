@@ -17,7 +17,7 @@ from chunkfinder.engine.engine import Engine
 from chunkfinder.engine.jit import inner, kernel
 from chunkfinder.store.rows import read_fully
 
-_BAND = 32  # rows; the file is sorted by band and then channel, so a box is a slice of each band
+BAND = 32  # rows; the file is sorted by band and then channel, so a box is a slice of each band
 _FIELDS = 6  # of int32: a run, its label and a checksum
 _RECORD = 4 * _FIELDS
 _MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio
@@ -64,12 +64,12 @@ class RunIndex:
         return mask
 
     def pieces(self, box: Box) -> Iterator[tuple[Runs, NDArray[np.int32]]]:
-        """What `read` gives, unsorted and a bounded number at a time."""
+        """What `read` gives, in the order of the file and a bounded number at a time."""
         box = box.overlap(Box.of(self.shape))
         if not box.size:
             return
         limits = np.array([*box.start, *box.stop, self.shape[0], self._cells + 1])
-        cursor = np.array([box.start[1] // _BAND - 1, 0, 0])
+        cursor = np.array([box.start[1] // BAND - 1, 0, 0])
         count = most = min(self.run_count + 1, _PIECE)
         rows = np.empty((most // 4 + 1, _FIELDS), np.int32)
         while count == most:
@@ -86,13 +86,13 @@ class RunIndex:
 
     @property
     def _cells(self) -> int:
-        return -(-self.shape[1] // _BAND) * self.shape[0]
+        return -(-self.shape[1] // BAND) * self.shape[0]
 
     def _position(self, run: int) -> int:
         return _RECORD * (self._cells + 1 + run)
 
     def _write(self, sources: Sources) -> None:
-        cells = sources.runs[:, Y] // _BAND * np.int32(self.shape[0]) + sources.runs[:, Z]
+        cells = sources.runs[:, Y] // BAND * np.int32(self.shape[0]) + sources.runs[:, Z]
         table = offsets_of(np.bincount(cells, minlength=self._cells))
         order = np.argsort(cells, kind="stable")
         labels = sources.labels()
@@ -153,7 +153,7 @@ def _next_piece(
     count = 0
     while count < len(runs):
         if cursor[1] == cursor[2]:
-            if (cursor[0] + 1) * _BAND >= y1:
+            if (cursor[0] + 1) * BAND >= y1:
                 break
             cursor[0] += 1
             for end in range(2):

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from chunkfinder.detect.scans import Indices
 from chunkfinder.engine.jit import kernel
 from chunkfinder.measure.cutouts import Boxes, Cutouts, Labels, Parts, Reals, batches
+from chunkfinder.measure.packs import frame
 from chunkfinder.measure.reducer import Partial, Reducer, Reduction
 from chunkfinder.statistics.noise import MAD_TO_STD
 from chunkfinder.volumes.volume import Volume
@@ -63,8 +64,8 @@ def _sort(measured: Volume, cutouts: Cutouts, first_free: Reals, result: Partial
     _, rows, columns = cutouts.layout.shape
     keys = np.zeros(int(cutouts.boxes.extents.prod(axis=1).sum()), np.int64)
     used, skipped = 0, first_free.astype(np.int64)
-    for box, parts in cutouts.slabs():
-        bits, mask = measured.read(box).view(np.int32), cutouts.index.paint(box)
+    for frames, parts in cutouts.frames():
+        bits, mask = frames.read(measured, parts).view(np.int32), frames.paint()
         used = _collect(parts, mask, bits, rows, columns, skipped, keys, used)
         del bits, mask
     keys[:used].sort()
@@ -101,8 +102,8 @@ def _count(
 ) -> None:
     _, rows, columns = cutouts.layout.shape
     wanted = given.astype(np.int64)
-    for box, parts in cutouts.slabs():
-        bits, mask = measured.read(box).view(np.int32), cutouts.index.paint(box)
+    for frames, parts in cutouts.frames():
+        bits, mask = frames.read(measured, parts).view(np.int32), frames.paint()
         _count_bits(parts, mask, bits, rows, columns, wanted, high, low, result.sums)
         del bits, mask
 
@@ -110,8 +111,8 @@ def _count(
 @kernel
 def _collect(
     parts: Parts,
-    mask: Labels,
-    bits: NDArray[np.int32],
+    masks: Labels,
+    words: NDArray[np.int32],
     rows: int,
     columns: int,
     skipped: Indices,
@@ -120,6 +121,7 @@ def _collect(
 ) -> int:
     for k in range(len(parts)):
         p = parts[k]
+        mask, bits = frame(masks, p), frame(words, p)
         for z in range(p.z0, p.z1):
             for y in range(p.y0, p.y1):
                 skip = skipped[p.row] - ((z + p.dz) * rows + y + p.dy) * columns - p.dx
@@ -134,8 +136,8 @@ def _collect(
 @kernel
 def _count_bits(
     parts: Parts,
-    mask: Labels,
-    bits: NDArray[np.int32],
+    masks: Labels,
+    words: NDArray[np.int32],
     rows: int,
     columns: int,
     wanted: Indices,
@@ -146,6 +148,7 @@ def _count_bits(
     """`wanted` has the place to skip, then the leading bits of the two central values."""
     for k in range(len(parts)):
         p = parts[k]
+        mask, bits = frame(masks, p), frame(words, p)
         i = p.row
         for z in range(p.z0, p.z1):
             for y in range(p.y0, p.y1):

@@ -20,15 +20,20 @@ from chunkfinder.measure import world
 from chunkfinder.measure.columns import COLUMNS, STANDARD, SURVEY, Column, column_unit, is_physical
 from chunkfinder.measure.cutouts import Boxes
 from chunkfinder.measure.doubts.pieces import brightest_pieces, group_pieces
-from chunkfinder.measure.doubts.surroundings import beam_area, sky_margin, surroundings
+from chunkfinder.measure.doubts.surroundings import (
+    beam_area,
+    margins_around,
+    sky_margin,
+    surroundings,
+)
 from chunkfinder.measure.flags import Flag, flags_where
 from chunkfinder.measure.parameters import SourceParameters
 from chunkfinder.measure.physical.absorption import Absorption
 from chunkfinder.measure.physical.derive import add_physical, physical_columns
 from chunkfinder.measure.physical.doppler import rest_velocity_steps
-from chunkfinder.measure.reducer import Reducer, measuring_stage, run_measurement
+from chunkfinder.measure.reducer import Holding, Reducer, measuring_stage, run_measurement
 from chunkfinder.measure.results import Columns, Measured, Screened
-from chunkfinder.measure.widths import channels_around
+from chunkfinder.measure.widths import channels_around, line_margins
 from chunkfinder.prepare.prepared import Prepared
 from chunkfinder.statistics.sampled import sampled_noise
 
@@ -138,10 +143,18 @@ def _from_voxels(
     index = RunIndex.save(sources, shape, engine)
     channels = np.diff(channels_around(boxes, shape[0]))[:, 0]
     measurement = partial(_in_turn, parameters, further)
-    columns = run_measurement(measurement, boxes, index, _HALO, stage, engine, channels)
+    holding = Holding((parameters.measured, searched), partial(_margins, margin))
+    columns = run_measurement(measurement, boxes, index, _HALO, stage, engine, channels, holding)
     noise = columns.pop("nearby_noise", np.empty(0))
     columns["piece_of"] = group_pieces(boxes, noise, searched, cube, index, stage, engine)
     return columns
+
+
+def _margins(margin: int, extents: Indices) -> Indices:
+    """How far beyond each box its measurements read, but for the rare line that goes further."""
+    margins = margins_around(extents, margin)
+    margins[:, 0] = np.maximum(margins[:, 0], line_margins(extents) + _HALO[0])
+    return margins
 
 
 def _in_turn(parameters: SourceParameters, further: list[_Further], reducer: Reducer) -> Columns:

@@ -1,4 +1,4 @@
-"""What one task sees: the boxes of some sources, read slab by slab.
+"""What one task sees: the boxes of some sources, held in a pack or read slab by slab.
 
 Kernels visit each box in the order z, y, x and carry their sums from slab to slab, so a sum is
 the same, bit for bit, however the slabs are cut and whichever sources share a task.
@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,10 +17,12 @@ from numpy.typing import NDArray
 from chunkfinder.detect.run_index import RunIndex
 from chunkfinder.detect.scans import Indices, Sources, offsets_of, ranges
 from chunkfinder.engine.blocks import Box, Shape, triple, with_halo
-from chunkfinder.volumes.volume import voxel_bytes
+from chunkfinder.measure.packs import PART, Pack, Single
+from chunkfinder.measure.packs import Labels as Labels
+from chunkfinder.measure.packs import Parts as Parts
+from chunkfinder.volumes.volume import Volume, voxel_bytes
 
 Reals = NDArray[np.float64]
-Labels = NDArray[np.int32]
 
 # A source wider than this many pixels is summed tile by tile. The size is fixed because it
 # decides the order of those sums.
@@ -79,14 +81,6 @@ class Boxes(NamedTuple):
         parts.start[:, 1:] = np.maximum(parts.start[:, 1:], corner)
         parts.stop[:, 1:] = np.minimum(parts.stop[:, 1:], corner + TILE)
         return parts, rows[order]
-
-
-# A record for each box in a slab: its row in `Cutouts`, its value in the painted mask, its sign,
-# the part of it that the slab holds (in the slab's own pixels), and the shift that turns those
-# pixels into positions from the source's anchor.
-Parts = NDArray[Any]
-_FIELDS = ("row", "label", "sign", "z0", "y0", "x0", "z1", "y1", "x1", "dz", "dy", "dx")
-_PART = np.dtype([(name, np.int64) for name in _FIELDS], align=True)
 
 
 class Slab(NamedTuple):
@@ -167,15 +161,45 @@ class Cutouts:
         self.boxes, self.index, self.layout = boxes, index, layout
         # Left by one reduction for the next, when the same task takes both.
         self.maps: Maps | None = None
+        self._held: tuple[Pack, Indices] | None = None  # with the frame of each box
+
+    def hold(self, start: Indices, stop: Indices, volumes: tuple[Volume, ...]) -> None:
+        """Keep these volumes' voxels, between corners that enclose each box, once they are read."""
+        pack = Pack(start, stop, self.index, self.layout.block, volumes)
+        self._held = pack, pack.frame_of
+
+    def select(self, rows: Indices) -> Cutouts:
+        chosen = Cutouts(self.boxes.select(rows), self.index, self.layout)
+        chosen._held = self._held and (self._held[0], self._held[1][rows])
+        return chosen
+
+    def resized(self, start: Labels, stop: Labels) -> Cutouts:
+        """The same sources in other boxes, with no halo."""
+        boxes = self.boxes._replace(start=start, stop=stop)
+        resized = Cutouts(boxes, self.index, replace(self.layout, halo=(0, 0, 0)))
+        resized._held = self._held
+        return resized
+
+    def frames(self, channels: Indices | None = None) -> Iterator[tuple[Pack | Single, Parts]]:
+        """What `slabs` gives, but all at once if that much is held."""
+        if self._held:
+            (pack, frames), (start, stop) = self._held, self._corners(channels)
+            low, high, halo = pack.start[frames], pack.stop[frames], self.layout.halo
+            if (low <= np.maximum(start - halo, 0)).all() and (
+                high >= np.minimum(stop + halo, self.layout.shape)
+            ).all():
+                rows = np.arange(self.boxes.size)
+                yield pack, self._parts(rows, start, stop, low, high, pack.offsets[frames])
+                return
+        for box, parts in self.slabs(channels):
+            yield Single(box, self.index), parts
 
     def slabs(self, channels: Indices | None = None) -> Iterator[Slab]:
         """The reads that cover each box in rising z, with the halo.
 
         `channels` (n, 2) gives a first and a stop channel to use in place of each box's own.
         """
-        start, stop = self.boxes.start.astype(np.int64), self.boxes.stop.astype(np.int64)
-        if channels is not None:
-            start[:, 0], stop[:, 0] = channels.T
+        start, stop = self._corners(channels)
         home = cell_numbers(self.boxes.start, self.layout.block, self.layout.shape)
         order = np.argsort(home, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(home[order])) + 1):
@@ -188,20 +212,18 @@ class Cutouts:
                 start[active, 0] = top
                 rows = rows[start[rows, 0] < stop[rows, 0]]
 
-    def own_channels(self, slab: Slab) -> Slab:
-        """A slab cut to the channels of the boxes themselves, with the halo. It may be empty."""
-        (z0, y0, x0), (_, y1, x1), parts = *slab.box, slab.parts.copy()
-        parts["z0"] = np.maximum(parts["z0"], self.boxes.start[parts["row"], 0] - z0)
-        parts["z1"] = np.minimum(parts["z1"], self.boxes.stop[parts["row"], 0] - z0)
-        parts = parts[parts["z0"] < parts["z1"]]
-        first = stop = 0
-        if len(parts):
-            first = max(int(parts["z0"].min()) - self.layout.halo[0], 0)
-            stop = min(int(parts["z1"].max()) + self.layout.halo[0], slab.box.shape[0])
-        parts["z0"] -= first
-        parts["z1"] -= first
-        parts["dz"] += first
-        return Slab(Box((z0 + first, y0, x0), (z0 + stop, y1, x1)), parts)
+    def own_channels(self, parts: Parts) -> Parts:
+        """Parts cut to the channels of the boxes themselves. There may be none."""
+        parts, rows, first = parts.copy(), parts["row"], parts["channel"]
+        parts["z0"] = np.maximum(parts["z0"], self.boxes.start[rows, 0] - first)
+        parts["z1"] = np.minimum(parts["z1"], self.boxes.stop[rows, 0] - first)
+        return np.asarray(parts[parts["z0"] < parts["z1"]])
+
+    def _corners(self, channels: Indices | None) -> tuple[Indices, Indices]:
+        start, stop = self.boxes.start.astype(np.int64), self.boxes.stop.astype(np.int64)
+        if channels is not None:
+            start[:, 0], stop[:, 0] = channels.T
+        return start, stop
 
     def _reads(self, rows: Indices, start: Indices, stop: Indices) -> Iterator[Slab]:
         together = int((stop.max(axis=0) - start.min(axis=0)).prod())
@@ -210,7 +232,23 @@ class Cutouts:
         for pick in picks:
             box = Box(triple(start[pick].min(axis=0)), triple(stop[pick].max(axis=0)))
             box = box.padded(self.layout.halo, self.layout.shape)
-            corner, boxes = np.array(box.start), self.boxes.select(rows[pick])
-            columns = rows[pick], boxes.label + 1, boxes.sign, start[pick] - corner
-            parts = np.column_stack([*columns, stop[pick] - corner, corner - boxes.anchor])
-            yield Slab(box, np.ascontiguousarray(parts).view(_PART).ravel())
+            low, high = np.array(box)
+            yield Slab(box, self._parts(rows[pick], start[pick], stop[pick], low, high, 0))
+
+    def _parts(
+        self,
+        rows: Indices,
+        start: Indices,
+        stop: Indices,
+        low: Indices,
+        high: Indices,
+        offset: Indices | int,
+    ) -> Parts:
+        """The parts from `start` to `stop` of some boxes, in frames from `low` to `high`."""
+        boxes, table = self.boxes, np.empty((len(rows), len(PART)), np.int64)
+        table[:, 0], table[:, 1], table[:, 2] = rows, boxes.label[rows] + 1, boxes.sign[rows]
+        triples = start - low, stop - low, low - boxes.anchor[rows], low, high - low
+        for n, values in enumerate(triples, 1):
+            table[:, 3 * n : 3 * n + 3] = values
+        table[:, -1] = offset
+        return table.view(PART).ravel()

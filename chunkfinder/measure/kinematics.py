@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from chunkfinder.detect.scans import Indices, ranges
 from chunkfinder.engine.jit import kernel
 from chunkfinder.measure.cutouts import Boxes, Cutouts, Labels, Parts, Reals
+from chunkfinder.measure.packs import frame
 from chunkfinder.measure.reducer import Partial, Reducer, Reduction
 from chunkfinder.volumes.volume import Volume, Voxels
 
@@ -48,17 +49,19 @@ def _start(boxes: Boxes, levels: Reals) -> Partial:
 
 def _fill(measured: Volume, cutouts: Cutouts, levels: Reals, result: Partial) -> None:
     offsets = result.offsets
-    for box, parts in cutouts.slabs():
-        mask = cutouts.index.paint(box)
-        _add_to_centroids(parts, mask, measured.read(box), levels, offsets, result.spectra)
+    for frames, parts in cutouts.frames():
+        mask, values = frames.paint(), frames.read(measured, parts)
+        _add_to_centroids(parts, mask, values, levels, offsets, result.spectra)
+        del mask, values
 
 
 @kernel
 def _add_to_centroids(
-    parts: Parts, mask: Labels, values: Voxels, levels: Reals, offsets: Indices, spectra: Reals
+    parts: Parts, masks: Labels, voxels: Voxels, levels: Reals, offsets: Indices, spectra: Reals
 ) -> None:
     for k in range(len(parts)):
         p = parts[k]
+        mask, values = frame(masks, p), frame(voxels, p)
         for z in range(p.z0, p.z1):
             row = offsets[p.row] + z + p.dz
             for y in range(p.y0, p.y1):

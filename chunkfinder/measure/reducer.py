@@ -37,11 +37,13 @@ from chunkfinder.measure.cutouts import (
     held_bytes,
 )
 from chunkfinder.measure.results import Columns
+from chunkfinder.volumes.sweep import cell_shape, long_rows
 from chunkfinder.volumes.volume import Volume, voxel_bytes
 
 _BLOCK_VOXELS = 1 << 22
 # Each task has a fixed cost, which sparse sources must share.
 _TASK_VOXELS = 1 << 26
+_CROWDED = 2  # frames over each voxel
 _PART_BYTES = 200  # for the part of a source in one tile, beside its sums and spectra
 _MOST_ROUND_BYTES = 1 << 28  # of the results of tiles that the driver holds at once
 
@@ -107,6 +109,13 @@ class Reducer(ABC):
 Measurement = Callable[[Reducer], Columns]
 
 
+class Holding(NamedTuple):
+    """What a task reads once, for all the reductions of the sources that a block has room for."""
+
+    volumes: tuple[Volume, ...]
+    margins: Callable[[Indices], Indices] | None = None  # from the boxes' extents; or the halo
+
+
 def _take(reduction: Reduction, cutouts: Cutouts, given: Reals) -> Partial:
     result = reduction.start(cutouts.boxes, given)
     reduction.fill(cutouts, given, result)
@@ -114,14 +123,13 @@ def _take(reduction: Reduction, cutouts: Cutouts, given: Reals) -> Partial:
 
 
 class _InTask(Reducer):
-    def __init__(self, boxes: Boxes, index: RunIndex, layout: Layout) -> None:
-        super().__init__(boxes, index, layout)
-        self._cutouts = Cutouts(boxes, index, layout)
+    def __init__(self, cutouts: Cutouts) -> None:
+        super().__init__(cutouts.boxes, cutouts.index, cutouts.layout)
+        self._cutouts = cutouts
 
     def take(self, reduction: Reduction, given: Reals, rows: Indices | None = None) -> Partial:
-        if rows is None:
-            return _take(reduction, self._cutouts, given)
-        return _take(reduction, Cutouts(self.boxes.select(rows), self.index, self.layout), given)
+        cutouts = self._cutouts if rows is None else self._cutouts.select(rows)
+        return _take(reduction, cutouts, given)
 
 
 class _ByTile(Reducer):
@@ -160,9 +168,24 @@ def _take_in_tile(
 
 
 def _measure_in_task(
-    measurement: Measurement, index: RunIndex, layout: Layout, boxes: Boxes
+    measurement: Measurement, index: RunIndex, layout: Layout, holding: Holding | None, boxes: Boxes
 ) -> Columns:
-    return measurement(_InTask(boxes, index, layout))
+    if holding is None:
+        return measurement(_InTask(Cutouts(boxes, index, layout)))
+    margins = holding.margins(boxes.extents) if holding.margins else np.array(layout.halo)
+    start = np.maximum(boxes.start - margins, 0)
+    stop = np.minimum(boxes.stop + margins, layout.shape)
+    sizes, room = (stop - start).prod(axis=1), math.prod(layout.block)
+    around = int((stop.max(axis=0) - start.min(axis=0)).prod())
+    # A crowd is held as one frame or else read by slabs, since its own frames would overlap.
+    is_one = around <= room or _CROWDED * around < sizes.sum()
+    found = []
+    for rows in [np.arange(boxes.size)] if is_one else batches(sizes, room):
+        cutouts = Cutouts(boxes.select(rows), index, layout)
+        if min(around, sizes[rows].sum()) <= room:
+            cutouts.hold(start[rows], stop[rows], holding.volumes)
+        found.append(measurement(_InTask(cutouts)))
+    return {name: np.concatenate([some[name] for some in found]) for name in found[0]}
 
 
 def _round_bytes(budget: Budget) -> int:
@@ -172,21 +195,24 @@ def _round_bytes(budget: Budget) -> int:
 def measuring_stage(
     name: str, volumes: Sequence[Volume], halo: Shape, budget: Budget, held: int = 0
 ) -> Stage:
-    """Plan a stage whose reductions hold a slab of each of these volumes, and one of the mask."""
+    """Plan a stage whose reductions hold a slab and a pack of these volumes and of the mask."""
     shape = volumes[0].shape
 
     def need(block: Shape) -> int:
         layout = Layout(shape, block, halo)
         read = layout.largest_read
         slabs = sum(volume.need(read) for volume in volumes) + voxel_bytes(read) + READ_BYTES
+        packs = (len(volumes) + 1) * voxel_bytes(block)
+        packs += max(volume.need(cell_shape(volume, block)) for volume in volumes)
         sources = one_reduction = drivers_share_of_wide_sources = layout.allowance
-        return slabs + sources + one_reduction + drivers_share_of_wide_sources
+        return slabs + packs + sources + one_reduction + drivers_share_of_wide_sources
 
     held += _round_bytes(budget)
     return budget.stage(
         name,
         shape,
         need,
+        align=(1, 1, long_rows(volumes[0])),
         voxels=_BLOCK_VOXELS,
         task_voxels=_TASK_VOXELS,
         held=held,
@@ -202,6 +228,7 @@ def run_measurement(
     stage: Stage,
     engine: Engine,
     channels: Indices,
+    holding: Holding | None = None,
 ) -> Columns:
     """Return the measurement's columns for every source; none, if there is no source.
 
@@ -211,6 +238,8 @@ def run_measurement(
         Voxels to read around each box, in z, y and x.
     channels
         The length of the spectra that the measurement keeps for each source.
+    holding
+        For a measurement that reads through `Cutouts.frames`.
     """
     layout = Layout(index.shape, stage.grid.block, halo)
     columns: Columns = {}
@@ -223,7 +252,7 @@ def run_measurement(
 
     narrow = boxes.fit_a_tile()
     items = _tasks(boxes.select(np.flatnonzero(narrow)), channels[narrow], stage, layout)
-    task = partial(_measure_in_task, measurement, index, layout)
+    task = partial(_measure_in_task, measurement, index, layout, holding)
     engine.run(stage, task, lambda n, found: store(items[n].label, found), items=items)
 
     wide = np.flatnonzero(~narrow)

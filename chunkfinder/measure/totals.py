@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from chunkfinder.detect.scans import Indices, offsets_of
 from chunkfinder.engine.jit import kernel
 from chunkfinder.measure.cutouts import Boxes, Cutouts, Labels, Maps, Parts, Reals
+from chunkfinder.measure.packs import frame
 from chunkfinder.measure.reducer import Partial, Reduction
 from chunkfinder.volumes.volume import Volume, Voxels
 
@@ -58,8 +59,8 @@ def _footprints(cutouts: Cutouts) -> Maps:
     """Maps with the counts alone, which come from the runs without reading the cube."""
     offsets = offsets_of(cutouts.boxes.areas)
     maps = Maps(offsets, np.zeros(offsets[-1]), np.zeros(offsets[-1], np.int32))
-    for slab in cutouts.slabs():
-        _count_voxels(slab.parts, cutouts.index.paint(slab.box), offsets, maps.counts)
+    for frames, parts in cutouts.frames():
+        _count_voxels(parts, frames.paint(), offsets, maps.counts)
     return maps
 
 
@@ -67,10 +68,8 @@ def moment_maps(cutouts: Cutouts, measured: Volume) -> Maps:
     """The cutouts' maps: those that the totals left, or else read afresh."""
     if cutouts.maps is None:
         cutouts.maps = maps = _footprints(cutouts)
-        for box, parts in cutouts.slabs():
-            _add_to_maps(
-                parts, cutouts.index.paint(box), measured.read(box), maps.offsets, maps.sums
-            )
+        for frames, parts in cutouts.frames():
+            _add_to_maps(parts, frames.paint(), frames.read(measured, parts), *maps[:2])
     return cutouts.maps
 
 
@@ -88,16 +87,18 @@ def _totals(
     origins = spectrum_origins(boxes, channels[:, 0], result)
     _, rows, columns = cutouts.layout.shape
     sums, maxima, peaks, _, spectra = result
-    for slab in cutouts.slabs(channels):
-        values = measured.read(slab.box)
-        _add_to_spectra(slab.parts, values, maps.offsets, maps.counts, origins, spectra)
+    for frames, parts in cutouts.frames(channels):
+        values = frames.read(measured, parts)
+        _add_to_spectra(parts, values, maps.offsets, maps.counts, origins, spectra)
         # The rest concerns the boxes themselves, without the channels on either side.
-        box, parts = cutouts.own_channels(slab)
-        values, mask = values[box.slices_in(slab.box)], cutouts.index.paint(box)
+        if not len(parts := cutouts.own_channels(parts)):
+            del values
+            continue
+        mask = frames.paint()
         _add_to_maps(parts, mask, values, maps.offsets, maps.sums)
-        strength = values if filtered is None or not box.size else filtered.read(box)
+        strength = values if filtered is None else frames.read(filtered, parts)
         _add_to_totals(
-            parts, mask, values, strength, flagged[box.slices[0]], rows, columns, origins,
+            parts, mask, values, strength, flagged, rows, columns, origins,
             sums, maxima, peaks, spectra,
         )  # fmt: skip
         if survey:
@@ -110,28 +111,33 @@ def _totals(
 def _spectrum(measured: Volume, cutouts: Cutouts, given: Reals, result: Partial) -> None:
     channels, maps = given.astype(np.int64), _footprints(cutouts)
     origins = spectrum_origins(cutouts.boxes, channels[:, 0], result)
-    for box, parts in cutouts.slabs(channels):
+    for frames, parts in cutouts.frames(channels):
         _add_to_spectra(
-            parts, measured.read(box), maps.offsets, maps.counts, origins, result.spectra
+            parts, frames.read(measured, parts), maps.offsets, maps.counts, origins, result.spectra
         )
 
 
 @kernel
-def _count_voxels(parts: Parts, mask: Labels, offsets: Indices, counts: Labels) -> None:
+def _count_voxels(parts: Parts, masks: Labels, offsets: Indices, counts: Labels) -> None:
     for k in range(len(parts)):
         p = parts[k]
+        mask = frame(masks, p)
         for z in range(p.z0, p.z1):
             pixel = offsets[p.row]
             for y in range(p.y0, p.y1):
-                for x in range(p.x0, p.x1):
-                    counts[pixel] += mask[z, y, x] == p.label
-                    pixel += 1
+                row = mask[z, y]
+                for x in range(np.uint64(p.x1 - p.x0)):
+                    counts[np.uint64(pixel) + x] += row[np.uint64(p.x0) + x] == p.label
+                pixel += p.x1 - p.x0
 
 
 @kernel
-def _add_to_maps(parts: Parts, mask: Labels, values: Voxels, offsets: Indices, sums: Reals) -> None:
+def _add_to_maps(
+    parts: Parts, masks: Labels, voxels: Voxels, offsets: Indices, sums: Reals
+) -> None:
     for k in range(len(parts)):
         p = parts[k]
+        mask, values = frame(masks, p), frame(voxels, p)
         for z in range(p.z0, p.z1):
             pixel = offsets[p.row]
             for y in range(p.y0, p.y1):
@@ -145,7 +151,7 @@ def _add_to_maps(parts: Parts, mask: Labels, values: Voxels, offsets: Indices, s
 @kernel
 def _add_to_spectra(
     parts: Parts,
-    values: Voxels,
+    voxels: Voxels,
     offsets: Indices,
     counts: Labels,
     origins: Indices,
@@ -153,6 +159,7 @@ def _add_to_spectra(
 ) -> None:
     for k in range(len(parts)):
         p = parts[k]
+        values = frame(voxels, p)
         for z in range(p.z0, p.z1):
             pixel, total = offsets[p.row], 0.0
             for y in range(p.y0, p.y1):
@@ -167,9 +174,9 @@ def _add_to_spectra(
 @kernel
 def _add_to_totals(
     parts: Parts,
-    mask: Labels,
-    values: Voxels,
-    filtered: Voxels,
+    masks: Labels,
+    voxels: Voxels,
+    strengths: Voxels,
     flagged: NDArray[np.bool_],
     rows: int,
     columns: int,
@@ -179,14 +186,14 @@ def _add_to_totals(
     peaks: Reals,
     spectra: Reals,
 ) -> None:
-    """The slab has a halo of one voxel wherever the cube goes on."""
-    top, back, right = values.shape[0] - 1, values.shape[1] - 1, values.shape[2] - 1
+    """Each part has a halo of one voxel wherever the cube goes on."""
     for k in range(len(parts)):
         p = parts[k]
-        i, sign = p.row, float(p.sign)
+        mask, values, filtered = frame(masks, p), frame(voxels, p), frame(strengths, p)
+        i, sign, top, back, right = p.row, float(p.sign), p.nz - 1, p.ny - 1, p.nx - 1
         for z in range(p.z0, p.z1):
-            below = z - 1 if z > 0 and not flagged[z - 1] else z
-            above = z + 1 if z < top and not flagged[z + 1] else z
+            below = z - 1 if z > 0 and not flagged[p.channel + z - 1] else z
+            above = z + 1 if z < top and not flagged[p.channel + z + 1] else z
             for y in range(p.y0, p.y1):
                 count, plain, flux, moment, box_flux = 0, 0, 0.0, 0.0, 0.0
                 for x in range(p.x0, p.x1):
@@ -229,8 +236,8 @@ def _add_to_totals(
 @kernel
 def _add_positives(
     parts: Parts,
-    mask: Labels,
-    values: Voxels,
+    masks: Labels,
+    voxels: Voxels,
     rows: int,
     columns: int,
     sums: Reals,
@@ -238,6 +245,7 @@ def _add_positives(
 ) -> None:
     for k in range(len(parts)):
         p = parts[k]
+        mask, values = frame(masks, p), frame(voxels, p)
         i = p.row
         for z in range(p.z0, p.z1):
             for y in range(p.y0, p.y1):

@@ -14,9 +14,14 @@ from chunkfinder.volumes.volume import Volume
 _WIDENING = 8
 
 
+def line_margins(extents: Indices) -> Indices:
+    """The channels on each side of boxes of these extents that a walk for a width seldom leaves."""
+    return 6 + extents[:, 0] // 2
+
+
 def channels_around(boxes: Boxes, channel_count: int, widening: int = 1) -> Indices:
-    """The first and stop channel (n, 2) of a stretch that the walk for a width seldom leaves."""
-    margin = (6 + boxes.extents[:, 0] // 2) * widening
+    """The first and stop channel (n, 2) of each box with `widening` times its line margins."""
+    margin = line_margins(boxes.extents) * widening
     window = np.stack([boxes.start[:, 0] - margin, boxes.stop[:, 0] + margin], axis=1)
     return np.asarray(np.clip(window, 0, channel_count))
 

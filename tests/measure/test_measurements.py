@@ -127,11 +127,11 @@ def test_only_the_neighbourhood_of_sources_is_read_and_not_on_a_rerun(make_engin
         data[box], labels[box] = 5, number
     volume, engine = Watched(data), make_engine()
     first, _ = catalogue(engine, data, labels, volume=volume)
-    assert len(volume.reads) == 4  # each one's spectrum, then its surroundings
+    assert len(volume.reads) == 2  # one for each, whatever is measured
     assert sum(box.size for box in volume.reads) < 4000
 
     again, _ = catalogue(make_engine(scratch=engine.scratch.root), data, labels, volume=volume)
-    assert len(volume.reads) == 4
+    assert len(volume.reads) == 2
     np.testing.assert_equal(again.columns, first.columns)
 
 

@@ -17,7 +17,7 @@ from chunkfinder.engine.plan.budget import Stage
 from chunkfinder.measure.cutouts import Boxes, Labels, Reals
 from chunkfinder.measure.doubts.surroundings import beam_area, free_flux, sky_margin, summed_noise
 from chunkfinder.measure.physical.doppler import rest_velocity_steps
-from chunkfinder.measure.reducer import run_measurement
+from chunkfinder.measure.reducer import Holding, run_measurement
 from chunkfinder.volumes.volume import Volume
 
 TOUCHING_CHANNELS = 4  # or fewer between two boxes, and a beam or less on the sky
@@ -55,9 +55,9 @@ def group_pieces(
     gaps = _between(boxes.select(own), boxes.select(other), margin, cube)
     # Only the gaps between close pairs are read, which is no pass over the cube.
     stage = replace(stage, name="look between sources", passes=0)
-    measurement = partial(free_flux, searched)
+    free, holding = partial(free_flux, searched), Holding((searched,))
     no_halo, no_spectra = (0, 0, 0), np.zeros(gaps.size, np.int64)
-    if found := run_measurement(measurement, gaps, index, no_halo, stage, engine, no_spectra):
+    if found := run_measurement(free, gaps, index, no_halo, stage, engine, no_spectra, holding):
         level = np.maximum(noise[own], noise[other])
         joined = found["flux"] > BRIDGE_SNR * summed_noise(level, found["count"], beam_area(cube))
         _join_pairs(own[joined], other[joined], groups)

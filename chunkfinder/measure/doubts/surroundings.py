@@ -13,6 +13,7 @@ from chunkfinder.detect.scans import Indices
 from chunkfinder.engine.jit import kernel
 from chunkfinder.measure.cutouts import Boxes, Cutouts, Labels, Parts, Reals
 from chunkfinder.measure.flags import Flag, flags_where
+from chunkfinder.measure.packs import frame
 from chunkfinder.measure.reducer import Partial, Reducer, Reduction
 from chunkfinder.measure.results import Columns
 from chunkfinder.volumes.volume import Volume, Voxels
@@ -41,6 +42,13 @@ def sky_margin(cube: Cube) -> int:
     """Return the beam's FWHM in whole pixels, within limits that bound the size of a read."""
     fwhm = FWHM_PER_SIGMA * math.sqrt(beam_area(cube) / (2 * math.pi))
     return min(max(round(fwhm), _NARROWEST_MARGIN), _WIDEST_MARGIN)
+
+
+def margins_around(extents: Indices, margin: int) -> Indices:
+    """Return how far `surroundings` looks beyond boxes of these extents, in z, y and x."""
+    margins: Indices = np.full(extents.shape, margin)
+    margins[:, 0] = np.maximum(extents[:, 0] // 2, _FEWEST_CHANNELS)
+    return margins
 
 
 def surroundings(
@@ -113,35 +121,30 @@ def _fill_around(
     searched: Volume, margin: int, cutouts: Cutouts, given: Reals, result: Partial
 ) -> None:
     boxes, extents = cutouts.boxes, given[:, 4:].astype(np.int64)
-    margins: Indices = np.full(extents.shape, margin)
-    margins[:, 0] = np.maximum(extents[:, 0] // 2, _FEWEST_CHANNELS)
+    margins = margins_around(extents, margin)
     # The part of a wide source in one tile grows only on the sides where the source ends.
-    start = boxes.start - margins * (boxes.start == boxes.anchor)
-    stop = boxes.stop + margins * (boxes.stop == boxes.anchor + extents)
-    wider = boxes._replace(
-        start=np.maximum(start, 0).astype(np.int32),
-        stop=np.minimum(stop, searched.shape).astype(np.int32),
-    )
-    _fill(searched, Cutouts(wider, cutouts.index, cutouts.layout), given, result)
+    start = np.maximum(boxes.start - margins * (boxes.start == boxes.anchor), 0)
+    stop = np.minimum(boxes.stop + margins * (boxes.stop == boxes.anchor + extents), searched.shape)
+    _fill(searched, cutouts.resized(start.astype(np.int32), stop.astype(np.int32)), given, result)
 
 
 def _fill(searched: Volume, cutouts: Cutouts, given: Reals, result: Partial) -> None:
-    for box, parts in cutouts.slabs():
-        weights = np.empty(box.shape[1] + box.shape[2])
+    for frames, parts in cutouts.frames():
+        weights = np.empty(int((parts["ny"] + parts["nx"]).max()))
         _add_around(
-            parts, cutouts.index.paint(box), searched.read(box), given, weights, result.sums
+            parts, frames.paint(), frames.read(searched, parts), given, weights, result.sums
         )
 
 
 @kernel
 def _add_around(
-    parts: Parts, mask: Labels, values: Voxels, given: Reals, weights: Reals, sums: Reals
+    parts: Parts, masks: Labels, voxels: Voxels, given: Reals, weights: Reals, sums: Reals
 ) -> None:
     """A row of `given` starts with the centre (z, y, x) and the width of the Gaussian weight."""
-    rows = values.shape[1]
     for k in range(len(parts)):
         p = parts[k]
-        total, centre, sign = sums[p.row], given[p.row], float(p.sign)
+        mask, values = frame(masks, p), frame(voxels, p)
+        total, centre, sign, rows = sums[p.row], given[p.row], float(p.sign), p.ny
         for y in range(p.y0, p.y1):
             weights[y] = math.exp(-0.5 * ((y + p.dy - centre[1]) / centre[3]) ** 2)
         for x in range(p.x0, p.x1):

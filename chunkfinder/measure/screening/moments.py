@@ -9,6 +9,7 @@ import numpy as np
 from chunkfinder.detect.reach import Reach
 from chunkfinder.engine.jit import inner, kernel
 from chunkfinder.measure.cutouts import Boxes, Cutouts, Labels, Parts, Reals
+from chunkfinder.measure.packs import frame
 from chunkfinder.measure.reducer import Partial, Reducer, Reduction
 from chunkfinder.measure.results import Columns
 from chunkfinder.volumes.volume import Volume, Voxels
@@ -48,8 +49,8 @@ class Moments:
 
     def _fill(self, cutouts: Cutouts, shifts: Reals, result: Partial) -> None:
         result.maxima[:, _SHIFT] = shifts
-        for box, parts in cutouts.slabs():
-            values, mask = self.searched.read(box), cutouts.index.paint(box)
+        for frames, parts in cutouts.frames():
+            values, mask = frames.read(self.searched, parts), frames.paint()
             _add_powers(parts, mask, values, result.sums, result.maxima)
             if self.reach is not None and np.isnan(values.max()):
                 _find_blanks(parts, mask, values, self.reach, result.maxima)
@@ -61,9 +62,10 @@ def _start(boxes: Boxes, shifts: Reals) -> Partial:
 
 
 @kernel
-def _add_powers(parts: Parts, mask: Labels, values: Voxels, sums: Reals, maxima: Reals) -> None:
+def _add_powers(parts: Parts, masks: Labels, voxels: Voxels, sums: Reals, maxima: Reals) -> None:
     for k in range(len(parts)):
         p = parts[k]
+        mask, values = frame(masks, p), frame(voxels, p)
         i = p.row
         for z in range(p.z0, p.z1):
             for y in range(p.y0, p.y1):
@@ -99,9 +101,10 @@ def _reaches_blank(values: Voxels, reach: Reach, z: int, y: int, first: int, las
 
 
 @kernel
-def _find_blanks(parts: Parts, mask: Labels, values: Voxels, reach: Reach, maxima: Reals) -> None:
+def _find_blanks(parts: Parts, masks: Labels, voxels: Voxels, reach: Reach, maxima: Reals) -> None:
     for k in range(len(parts)):
         p = parts[k]
+        mask, values = frame(masks, p), frame(voxels, p)
         for z in range(p.z0, p.z1):
             for y in range(p.y0, p.y1):
                 x = p.x0

@@ -20,7 +20,7 @@ from chunkfinder.engine.engine import Engine
 from chunkfinder.errors import InputError, warn
 from chunkfinder.measure.cutouts import Boxes, Reals
 from chunkfinder.measure.flags import Flag, flags_where
-from chunkfinder.measure.reducer import measuring_stage, run_measurement
+from chunkfinder.measure.reducer import Holding, measuring_stage, run_measurement
 from chunkfinder.measure.results import Columns, Diagnostics, Screened
 from chunkfinder.measure.screening.features import LABELS, describe_candidates, feature_values
 from chunkfinder.measure.screening.moments import Moments
@@ -144,7 +144,8 @@ def _moments(
     held = sources.nbytes + sources.size * BYTES_PER_CANDIDATE
     stage = measuring_stage("screen", [searched], halo, engine.budget, held)
     index, channels = RunIndex.save(sources, searched.shape, engine), np.zeros(sources.size, int)
-    found = run_measurement(Moments(searched, reach), boxes, index, halo, stage, engine, channels)
+    moments, holding = Moments(searched, reach), Holding((searched,))
+    found = run_measurement(moments, boxes, index, halo, stage, engine, channels, holding)
     return defaultdict(lambda: np.empty(0, bool), found)
 
 

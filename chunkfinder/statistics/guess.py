@@ -12,21 +12,21 @@ from pathlib import Path
 from typing import ClassVar, NamedTuple
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
 from chunkfinder.engine.blocks import Box, Grid
 from chunkfinder.engine.checkpoint import records
-from chunkfinder.engine.jit import kernel
 from chunkfinder.statistics.histogram import (
     Bins,
     FineTally,
     Histogram,
     bracket_deviation,
     bracket_median,
+    limits_of,
     narrowed,
+    pick,
 )
-from chunkfinder.volumes.counts import BINS, Counts, Tally, to_keys, to_values
+from chunkfinder.volumes.counts import BINS, Counts, Tally, to_keys
 from chunkfinder.volumes.volume import Voxels
 
 # The medians of ten independent samples all lie to one side of the cube's once in 512 times.
@@ -38,7 +38,6 @@ _MOST_VALUES = 1 << 19  # that one task keeps, and that one block is sure to hav
 _COUNT_BYTES = 2  # the most that a saved count takes
 # Steps of the sequence that fills a cube most evenly, in step with no channel, row or column.
 _STEPS = 1.2207440846057595 ** -np.arange(1.0, 4.0)
-_GROUP = 4096  # voxels that are compared at once
 
 
 class Guess(NamedTuple):
@@ -77,9 +76,7 @@ class Guess(NamedTuple):
     def limits(self) -> Voxels:
         """Return the least and the greatest value of the centre, and then of each side."""
         spans = [self.centre, *((n, n + _BINS_A_SIDE - 1) for n in (self.below, self.above))]
-        keys = ((np.array(spans) << 16) + (0, 0xFFFF)).reshape(-1)
-        finite = to_keys(np.array([-np.inf, np.inf], np.float32))
-        return to_values(np.clip(keys, *finite))
+        return limits_of(np.array(spans))
 
 
 def _bin(value: float) -> int:
@@ -113,7 +110,7 @@ class GuessedTally:
     def add_voxels(self, voxels: Voxels) -> None:
         if self._room < 0:
             return
-        if (count := _pick(voxels.reshape(-1), self._limits, self._picked[self._count :])) < 0:
+        if (count := pick(voxels.reshape(-1), self._limits, self._picked[self._count :])) < 0:
             self._room = -1
             return
         self._count += count
@@ -165,35 +162,3 @@ class GuessCache:
         fine = tally.counts()
         fine[np.isin(bins, guess.sides)] = sides[np.isin(guess.sides, bins)]
         return fine
-
-
-@kernel
-def _pick(values: Voxels, limits: Voxels, picked: Voxels) -> int:
-    """Copy the values in any of three ranges, and count them; -1 if they may not fit.
-
-    A few in a hundred pass, so a branch for each value would often be guessed wrongly. They are
-    compared as vectors instead, and found as the bits of a word.
-    """
-    a, b, c, d, e, f = limits[0], limits[1], limits[2], limits[3], limits[4], limits[5]
-    passed = np.zeros(_GROUP, np.uint8)
-    words, count = passed.view(np.uint64), np.uint64(0)
-    for start in range(0, values.size, _GROUP):
-        group = values[start : start + _GROUP]
-        if count + np.uint64(group.size) > picked.size:
-            return -1
-        for at in range(group.size):
-            v = group[at]
-            passed[at] = ((v >= a) & (v <= b)) | ((v >= c) & (v <= d)) | ((v >= e) & (v <= f))
-        passed[group.size :] = 0
-        for n in range(_GROUP // 64):
-            # Bit j of byte i stands for value 8 j + i of these 64.
-            bits = np.uint64(0)
-            for j in range(8):
-                bits |= words[8 * n + j] << np.uint64(j)
-            while bits:
-                bit = np.uint64(trailing_zeros(bits))
-                place = (bit >> np.uint64(3)) + (bit & np.uint64(7)) * np.uint64(8)
-                picked[count] = group[np.uint64(64 * n) + place]
-                count += np.uint64(1)
-                bits &= bits - np.uint64(1)
-    return int(np.int64(count))

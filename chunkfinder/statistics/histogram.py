@@ -9,6 +9,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
 from chunkfinder.engine.jit import kernel
@@ -16,6 +17,8 @@ from chunkfinder.volumes.counts import BINS, Counts, bit_prefixes, to_keys, to_v
 
 Values = NDArray[np.float32]
 Bins = NDArray[np.int64]
+
+_GROUP, _PIECE = 1 << 12, 1 << 16  # voxels that are compared at once, and picked from at once
 
 
 class Histogram(NamedTuple):
@@ -104,10 +107,11 @@ class FineTally:
     def __init__(self, bins: Bins, most_voxels: int) -> None:
         self._bins, self._rows = bins, np.full(BINS, -1, np.int8)
         self._rows[bit_prefixes(bins)] = np.arange(len(bins))
+        self._limits = limits_of(_three_spans(bins))
         self._fine = np.zeros((len(bins), BINS), np.int32 if most_voxels < 1 << 31 else np.int64)
 
     def add_voxels(self, voxels: Values) -> None:
-        _count_low_bits(voxels.reshape(-1).view(np.uint32), self._rows, self._fine)
+        _count_low_bits(voxels.reshape(-1), self._limits, self._rows, self._fine)
 
     def counts(self) -> NDArray[np.integer]:
         """Return a row of counts for each bin, in ascending order of value. Call this once."""
@@ -121,12 +125,61 @@ def narrowed(counts: NDArray[np.integer]) -> NDArray[np.integer]:
     return counts.astype(np.min_scalar_type(counts.max(initial=0)))
 
 
+def limits_of(spans: Bins) -> Values:
+    """Return the least and the greatest value of each span: a row of its first and its last bin."""
+    keys = ((spans << 16) + (0, 0xFFFF)).reshape(-1)
+    return to_values(np.clip(keys, *to_keys(np.array([-np.inf, np.inf], np.float32))))
+
+
+def _three_spans(bins: Bins) -> Bins:
+    """Return three spans that hold these bins, and as few others as may be."""
+    ordered = np.sort(np.resize(bins, len(bins) + 3))  # repeats, as there may be fewer than three
+    cuts = np.sort(np.argsort(np.diff(ordered))[-2:])
+    return np.column_stack([ordered[[0, *(cuts + 1)]], ordered[[*cuts, -1]]])
+
+
 @kernel
 def _count_low_bits(
-    bits: NDArray[np.uint32], rows: NDArray[np.int8], fine: NDArray[np.integer]
+    values: Values, limits: Values, rows: NDArray[np.int8], fine: NDArray[np.integer]
 ) -> None:
-    for i in range(bits.size):
-        word = np.uint64(bits[i])
-        row = rows[word >> np.uint64(16)]
-        if row >= 0:
-            fine[np.uint64(row), word & np.uint64(0xFFFF)] += 1
+    # With the few that may count picked out first, many misses of the cache are served at once.
+    picked = np.empty(min(values.size, _PIECE), np.float32)
+    bits = picked.view(np.uint32)
+    for start in range(0, values.size, _PIECE):
+        for i in range(pick(values[start : start + _PIECE], limits, picked)):
+            word = np.uint64(bits[i])
+            row = rows[word >> np.uint64(16)]
+            if row >= 0:
+                fine[np.uint64(row), word & np.uint64(0xFFFF)] += 1
+
+
+@kernel
+def pick(values: Values, limits: Values, picked: Values) -> int:
+    """Copy the values within three `limits_of` bins, and count them; -1 if they may not fit.
+
+    A few in a hundred pass, so a branch for each value would often be guessed wrongly. They are
+    compared as vectors instead, and found as the bits of a word.
+    """
+    a, b, c, d, e, f = limits[0], limits[1], limits[2], limits[3], limits[4], limits[5]
+    passed = np.zeros(_GROUP, np.uint8)
+    words, count = passed.view(np.uint64), np.uint64(0)
+    for start in range(0, values.size, _GROUP):
+        group = values[start : start + _GROUP]
+        if count + np.uint64(group.size) > picked.size:
+            return -1
+        for at in range(group.size):
+            v = group[at]
+            passed[at] = ((v >= a) & (v <= b)) | ((v >= c) & (v <= d)) | ((v >= e) & (v <= f))
+        passed[group.size :] = 0
+        for n in range(_GROUP // 64):
+            # Bit j of byte i stands for value 8 j + i of these 64.
+            bits = np.uint64(0)
+            for j in range(8):
+                bits |= words[8 * n + j] << np.uint64(j)
+            while bits:
+                bit = np.uint64(trailing_zeros(bits))
+                place = (bit >> np.uint64(3)) + (bit & np.uint64(7)) * np.uint64(8)
+                picked[count] = group[np.uint64(64 * n) + place]
+                count += np.uint64(1)
+                bits &= bits - np.uint64(1)
+    return int(np.int64(count))

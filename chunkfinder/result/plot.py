@@ -23,8 +23,8 @@ from chunkfinder.measure.results import Measured, Screened
 from chunkfinder.output.findings import Findings
 from chunkfinder.output.plots import style
 from chunkfinder.output.plots.source import SourceFigure
-from chunkfinder.output.views.portraits import draw_portraits, portrait_stage
-from chunkfinder.output.views.stamps import draw_stamps, stamp_stage, stamp_windows
+from chunkfinder.output.views.pictures import draw_pictures, picture_stage
+from chunkfinder.output.views.stamps import stamp_windows
 from chunkfinder.prepare.prepared import Prepared
 from chunkfinder.statistics.summary import Statistics
 from chunkfinder.volumes.arithmetic import Negated
@@ -43,11 +43,10 @@ def source_figure(cube: Cube, source: Sources, row: Table, negated: bool) -> Fig
         open_engine(ComputeSettings(), Path(scratch), "plot", []) as engine,
     ):
         findings, rows = _findings(cube, source, row, negated, engine), np.array([0])
-        stage = portrait_stage(findings, 1, engine.budget)
-        (portrait,) = draw_portraits(findings, rows, np.array([True]), stage, engine)
         windows = stamp_windows(findings, rows, 1)
-        stamps = draw_stamps(
-            findings, windows, stamp_stage(findings, windows, 1, engine, 0), engine
+        stage = picture_stage(findings, 1, windows, 1, engine)
+        (portrait,), stamps, _ = draw_pictures(
+            findings, rows, np.array([True]), windows, stage, engine
         )
     with style.house_style():
         figure = SourceFigure(findings, kinematics=True).draw(portrait, stamps.of_row(0))

@@ -14,7 +14,7 @@ from scipy import ndimage, stats
 
 from chunkfinder.engine.blocks import Box
 from chunkfinder.output import spectra
-from chunkfinder.output.views import field, gather, noise, portraits
+from chunkfinder.output.views import field, gather, noise, pictures, portraits
 from chunkfinder.volumes.volume import ArrayVolume
 
 DATA = galaxies()[2:, 1:, 2:].astype(np.float64)
@@ -52,6 +52,8 @@ def spectra_of(findings, row):
 def test_views_equal_sums_over_the_whole_cube(findings, make_engine, monkeypatch, block, cells):
     monkeypatch.setattr(portraits, "_MOST_CELLS", cells)
     monkeypatch.setattr(field, "MOST_CELLS", cells)
+    monkeypatch.setattr("chunkfinder.volumes.sweep._FEWEST_VOXELS", 1)
+    monkeypatch.setattr(pictures, "_TASK_VOXELS", 1000)
     views, mask = gather.gather_views(findings, make_engine(block)), mask_of(findings)
     frame = views.field.frame
     moment = cell_means(np.where(mask > 0, DATA, 0).sum(axis=0) * WIDTH, frame)

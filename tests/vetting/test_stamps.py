@@ -12,11 +12,11 @@ from scenes import find, galaxies, mask_of, with_output
 from scipy import ndimage
 
 from chunkfinder.errors import collecting_warnings
-from chunkfinder.measure import cutouts
 from chunkfinder.output.images.cubelets import write_slices
-from chunkfinder.output.views import stamps
+from chunkfinder.output.views import pictures, stamps
 from chunkfinder.output.views.directions import slice_angles
 from chunkfinder.output.views.gather import gather_views
+from chunkfinder.volumes import sweep
 
 DATA = galaxies()[2:, 1:, 2:].astype(np.float64)
 MEGAHERTZ = 1410 + 0.02 * np.arange(2, 24)
@@ -60,11 +60,12 @@ def expected_panels(window, own):
 
 
 @settings(max_examples=6)
-@given(blocks, st.sampled_from([5, 9, 40]), st.sampled_from([8, 256]))
-def test_stamps_equal_sums_over_the_cube(signed, make_engine, monkeypatch, block, cells, tile):
+@given(blocks, st.sampled_from([5, 9, 40]), st.sampled_from([0, 1 << 17]))
+def test_stamps_equal_sums_over_the_cube(signed, make_engine, monkeypatch, block, cells, overhead):
     monkeypatch.setattr(stamps, "_COARSE_CELLS", cells)
-    monkeypatch.setattr(stamps, "_TASK_CELLS", 100 * cells)
-    monkeypatch.setattr(cutouts, "TILE", tile)
+    monkeypatch.setattr(pictures, "_task_cells", lambda _: 100 * cells)
+    monkeypatch.setattr(sweep, "_FEWEST_VOXELS", 1)
+    monkeypatch.setattr(sweep, "_READ_OVERHEAD", overhead)
     findings, sign = with_output(signed[0], max_plots=1), signed[1]
     found, mask = gather_views(findings, make_engine(block)).stamps, mask_of(findings)
     assert sorted(found.windows["row"]) == [0, 1, 2, 3]
@@ -122,7 +123,7 @@ def test_five_thousand_stamps_keep_to_the_plan_or_are_fewer(tmp_path, make_engin
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert count == findings.measured.sources.size == 5200
-    assert peak < engine.timings[-1].projected_bytes
+    assert peak < max(timing.projected_bytes for timing in engine.timings)
 
     engine = make_engine(memory=128 << 20, workers=1)
     with pytest.MonkeyPatch.context() as patch, collecting_warnings() as warnings:

@@ -13,8 +13,6 @@ from chunkfinder.output.footprints import labelled_pieces
 
 Plane = NDArray[np.float64]
 MapSlices = tuple[slice, slice]
-_COLLAPSED = 1 << 16  # voxels that `collapse` sums at a time, unless one plane has more
-_COLLAPSE_BYTES = 48  # of float64 temporaries for each of them
 
 
 class Frame(NamedTuple):
@@ -84,16 +82,3 @@ def spread_voxels(sources: Sources, frame: Frame, values: Plane, widths: Plane) 
             np.add.at(steps, row + cell, weight * (size - before))
             np.add.at(steps, row + cell + 1, weight * before)
     return np.cumsum(steps.reshape(ny, nx + 2), axis=1)[:, :nx]
-
-
-def collapse(values: NDArray[np.float32], widths: Plane) -> Plane:
-    """The sum along z of voxels times their channels' widths. Blanks count as zero."""
-    total = np.zeros(values.shape[1:])
-    step = max(_COLLAPSED // total.size, 1)
-    for z in range(0, len(values), step):
-        total += np.nansum(values[z : z + step] * widths[z : z + step, None, None], axis=0)
-    return total
-
-
-def collapse_need(block: tuple[int, int, int]) -> int:
-    return _COLLAPSE_BYTES * max(block[1] * block[2], _COLLAPSED)

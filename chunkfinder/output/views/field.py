@@ -14,7 +14,7 @@ from chunkfinder.detect.scans import LENGTH, Indices, X, Y, Z, ranges
 from chunkfinder.engine.blocks import Box, Grid, Shape, triple
 from chunkfinder.engine.engine import Engine
 from chunkfinder.engine.plan.budget import Budget, Stage
-from chunkfinder.output.apertures import data_sign, overlapping
+from chunkfinder.output.apertures import data_sign
 from chunkfinder.output.findings import Found
 from chunkfinder.output.footprints import PIECE
 from chunkfinder.output.views.axes import spectral_axis
@@ -40,37 +40,26 @@ class Field(NamedTuple):
     estimated: int  # sources whose flux was spread evenly over their voxels, not read
 
 
+def field_frame(volume: Volume) -> Frame:
+    return Frame.around(Box.of(volume.shape), MOST_CELLS)
+
+
 def map_field(
-    findings: Found, read: Indices | None, whole_plane: bool, passes: float, engine: Engine
+    findings: Found, moment: Plane, read: Indices | None, whole_plane: bool, engine: Engine
 ) -> Field:
-    """Map the field, as y, x, from the sources in `read` (None for all) and a plane if asked."""
-    volume, measured = findings.prepared.measured, findings.measured
-    sources, frame = measured.sources, Frame.around(Box.of(volume.shape), MOST_CELLS)
+    """Map the field, as y, x, with a plane of the cube if asked.
+
+    `moment` has the sums of the voxels of the sources in `read`, or of all if that is None.
+    """
+    sources, columns = findings.measured.sources, findings.measured.columns
+    frame = field_frame(findings.prepared.measured)
     widths = spectral_axis(findings.cube).moment_widths
     channels = spread_voxels(sources, frame, np.ones(sources.size), np.ones(len(widths)))
-
-    if read is None or len(read) == sources.size:
-        index, moment, estimated = measured.index, np.zeros(frame.shape), 0
-    else:
-        means = measured.columns["flux_total"] / measured.columns["n_voxels"]
+    moment, estimated = data_sign(findings) * moment + 0, 0  # adding 0 leaves no -0
+    if read is not None and (estimated := sources.size - len(read)):
+        means = columns["flux_total"] / columns["n_voxels"]
         means[read] = 0
-        moment, estimated = spread_voxels(sources, frame, means, widths), sources.size - len(read)
-        sources = sources.select(read)
-        index = RunIndex.save(sources, volume.shape, engine)
-
-    def add(_: int, part: _MapPart | None) -> None:
-        if part is not None:
-            moment[frame.cells_of(part.box)] += data_sign(findings) * part.cells
-
-    stage = _moment_stage(volume, engine.budget, passes)
-    batches = stage.batches if sources.size else []
-    if read is not None:  # so few that most of a large cube holds none
-        start, stop = sources.bounds()
-        batches = [b for b in batches if overlapping(start, stop, b.box).any()]
-    task = partial(_moment_of_blocks, volume, index, widths, frame)
-    layers = stage.tasks.counts[0] + 2  # of maps in the checkpoints, and in the result
-    stage = replace(stage, scratch_bytes=2 * layers * _map_bytes(volume))
-    engine.run(stage, task, add, items=batches, kind=_MapPart | None)
+        moment += spread_voxels(sources, frame, means, widths)
     pixels = np.where(channels > 0, frame.pixel_counts(), np.nan)
     return Field(
         frame,
@@ -81,16 +70,36 @@ def map_field(
     )
 
 
-def _map_bytes(volume: Volume) -> int:
-    ny, nx = Frame.around(Box.of(volume.shape), MOST_CELLS).shape
+def sum_sources(findings: Found, engine: Engine) -> Plane:
+    """Read every source, and return the sum of voxels times channel widths in the field's cells."""
+    volume, measured = findings.prepared.measured, findings.measured
+    frame, widths = field_frame(volume), spectral_axis(findings.cube).moment_widths
+    moment = np.zeros(frame.shape)
+
+    def add(_: int, part: _MapPart | None) -> None:
+        if part is not None:
+            moment[frame.cells_of(part.box)] += part.cells
+
+    stage = _moment_stage(volume, engine.budget)
+    task = partial(_moment_of_blocks, volume, measured.index, widths, frame)
+    layers = stage.tasks.counts[0] + 2  # of maps in the checkpoints, and in the result
+    stage = replace(stage, scratch_bytes=2 * layers * map_bytes(volume))
+    batches = stage.batches if measured.sources.size else []
+    engine.run(stage, task, add, items=batches, kind=_MapPart | None)
+    return moment
+
+
+def map_bytes(volume: Volume) -> int:
+    """Return the size of one map of the field."""
+    ny, nx = field_frame(volume).shape
     return np.float64().itemsize * ny * (nx + 2)  # `spread_voxels` adds two cells to a row
 
 
-def _moment_stage(volume: Volume, budget: Budget, passes: float) -> Stage:
+def _moment_stage(volume: Volume, budget: Budget) -> Stage:
     def need(block: Shape) -> int:
         most_runs = block[0] * block[1] * -(-block[2] // 2)
         runs = BYTES_PER_RUN * most_runs + READ_BYTES
-        return volume.need(block) + runs + _PIECE_BYTES + _map_bytes(volume)
+        return volume.need(block) + runs + _PIECE_BYTES + map_bytes(volume)
 
     return budget.stage(
         "field map",
@@ -99,8 +108,7 @@ def _moment_stage(volume: Volume, budget: Budget, passes: float) -> Stage:
         whole=volume.whole,
         align=volume.align,
         voxels=1 << 20,
-        held=8 * _map_bytes(volume) + _PIECE_BYTES,
-        passes=passes,
+        held=8 * map_bytes(volume) + _PIECE_BYTES,
     )
 
 
@@ -133,11 +141,11 @@ def _backdrop_stage(volume: Volume, budget: Budget) -> Stage:
     return budget.stage(
         "field edges",
         (1, *volume.shape[1:]),
-        lambda block: volume.need(block) + 4 * voxel_bytes(block) + 4 * _map_bytes(volume),
+        lambda block: volume.need(block) + 4 * voxel_bytes(block) + 4 * map_bytes(volume),
         whole=volume.whole,
         align=(1, *volume.align[1:]),
         voxels=1 << 20,
-        held=8 * _map_bytes(volume) + _PIECE_BYTES,
+        held=8 * map_bytes(volume) + _PIECE_BYTES,
     )
 
 

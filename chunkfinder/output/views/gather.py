@@ -15,21 +15,11 @@ from chunkfinder.engine.plan.budget import Stage
 from chunkfinder.errors import warn
 from chunkfinder.output.apertures import data_sign
 from chunkfinder.output.findings import Findings, Found
-from chunkfinder.output.views.field import Field, map_field
-from chunkfinder.output.views.portraits import (
-    Portrait,
-    draw_portraits,
-    portrait_bytes,
-    portrait_stage,
-)
+from chunkfinder.output.views.field import Field, map_field, sum_sources
+from chunkfinder.output.views.pictures import draw_pictures, picture_stage
+from chunkfinder.output.views.portraits import Portrait, portrait_bytes
 from chunkfinder.output.views.stamp_sums import Windows
-from chunkfinder.output.views.stamps import (
-    Stamps,
-    draw_stamps,
-    stamp_bytes,
-    stamp_stage,
-    stamp_windows,
-)
+from chunkfinder.output.views.stamps import Stamps, stamp_bytes, stamp_windows
 
 # For the report alone, these keep the reading far short of another pass over a large cube.
 LARGEST_SOURCE = 1 << 28  # voxels in the whole spectra under its box
@@ -73,12 +63,9 @@ def gather_views(findings: Findings, engine: Engine) -> Views:
     wanted = settings.output.max_stamps if "report" in settings.output.products else 0
     wanted = max(min(wanted, MOST_ROWS), count)
     windows = _windows(findings, wanted, count, engine)
-    stages = (
-        portrait_stage(findings, count, engine.budget),
-        stamp_stage(findings, windows, wanted, engine, count * portrait_bytes(shape)),
-    )
+    stage = picture_stage(findings, count, windows, wanted, engine)
     return engine.remember(
-        "views", partial(_read, findings, rows, readable, thorough, windows, *stages, engine), Views
+        "views", partial(_read, findings, rows, readable, thorough, windows, stage, engine), Views
     )
 
 
@@ -98,14 +85,16 @@ def _read(
     thorough: bool,
     windows: Windows,
     stage: Stage,
-    stamping: Stage,
     engine: Engine,
 ) -> Views:
     _, ny, nx = findings.cube.shape
-    exact, passes = (None, 1.0) if thorough else (np.sort(rows[readable]), stage.passes)
-    field = map_field(findings, exact, thorough or ny * nx <= LARGEST_PLANE, passes, engine)
-    portraits = draw_portraits(findings, rows, readable, stage, engine)
-    return Views(field, portraits, draw_stamps(findings, windows, stamping, engine))
+    portraits, stamps, moment = draw_pictures(findings, rows, readable, windows, stage, engine)
+    with engine.holding(len(rows) * portrait_bytes(findings.cube.shape) + stamps.codes.nbytes):
+        if thorough:
+            field = map_field(findings, sum_sources(findings, engine), None, True, engine)
+        else:
+            field = map_field(findings, moment, rows[readable], ny * nx <= LARGEST_PLANE, engine)
+    return Views(field, portraits, stamps)
 
 
 def brightest(findings: Findings, count: int) -> Indices:

@@ -2,23 +2,31 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from chunkfinder.detect.run_index import RunIndex
-from chunkfinder.detect.scans import Indices, Sources
-from chunkfinder.engine.blocks import Box, Grid, Shape, either, triple
+from chunkfinder.detect.scans import Indices, Sources, offsets_of
+from chunkfinder.engine.blocks import Box, Shape, triple
 from chunkfinder.engine.engine import Engine
-from chunkfinder.engine.plan.budget import Budget, Stage
 from chunkfinder.output import apertures
 from chunkfinder.output.findings import Found
-from chunkfinder.output.footprints import WORKSPACE, Outlines, footprints, source_range, trace
+from chunkfinder.output.footprints import Outlines, footprints, source_range, trace
 from chunkfinder.output.views.axes import spectral_axis
-from chunkfinder.output.views.binning import Frame, Plane, collapse, collapse_need, spread_voxels
+from chunkfinder.output.views.binning import Frame, spread_voxels
+from chunkfinder.output.views.directions import picked
+from chunkfinder.output.views.field import field_frame
+from chunkfinder.output.views.portrait_sums import (
+    TABLE_COLUMNS,
+    Portraiture,
+    Share,
+    Subjects,
+    map_offsets,
+    table_row,
+)
 from chunkfinder.volumes.arithmetic import Difference, Negated
 from chunkfinder.volumes.volume import Volume
 
@@ -40,103 +48,134 @@ class Portrait(NamedTuple):
     integrated: NDArray[np.float32] | None  # None if the source was too large to read
 
 
-class _Window(NamedTuple):
-    """What to read for one source. Its label in the index of apertures is `slot`."""
-
-    slot: int
-    frame: Frame | None  # None reads the peak pixel alone
-    pixel: Box  # the peak pixel, in all channels
-
-
-class _Share(NamedTuple):
-    """One block's part of a portrait."""
-
-    slot: int
-    block: Box
-    spectra: dict[str, NDArray[np.floating]]
-    map_part: tuple[Box, Plane] | None
-
-
 def portrait_bytes(shape: Shape) -> int:
     """The most that one portrait holds while it is gathered."""
     cells = math.prod(min(n, _MOST_CELLS + 1) for n in shape[1:])
     return _SPECTRA_BYTES * shape[0] + _MAP_BYTES * cells
 
 
-def portrait_stage(findings: Found, count: int, budget: Budget) -> Stage:
-    """Return the stage that reads so many portraits."""
-    measured = findings.prepared.measured
-    volumes = [measured, *_spectrum_volumes(findings).values()]
-
-    def need(block: Shape) -> int:
-        reading = max(apertures.aperture_need(volume, block) for volume in volumes)
-        return reading + collapse_need(block) + count * portrait_bytes(measured.shape) // 2
-
-    return budget.stage(
-        "source spectra and maps",
-        measured.shape,
-        need,
-        whole=either(*(volume.whole for volume in volumes)),
-        # Deep blocks, so that few reads make a spectrum.
-        align=(measured.shape[0], 64, 64),
-        task_voxels=1 << 26,
-        held=count * portrait_bytes(measured.shape) + WORKSPACE,
-        scratch_bytes=count * portrait_bytes(measured.shape),
-        passes=min(count * _MOST_CELLS**2 / math.prod(measured.shape[1:]), 1.0),
-    )
+def portrait_share(shape: Shape, count: int) -> float:
+    """Return about how much of a cube so many portraits read."""
+    return min(count * _MOST_CELLS**2 / math.prod(shape[1:]), 1.0)
 
 
-def source_frame(source: Sources, shape: Shape) -> Frame:
-    """A square of sky around one source, cut to the cube, in the source's channels."""
-    start, stop = (corner[0] for corner in source.bounds())
-    sizes = stop - start
-    side = sizes[1:].max() + 2 * max(sizes[1:].max() // 4, _LEAST_MARGIN)
-    margin = triple((0, *(side - sizes[1:]) // 2))
-    return Frame.around(Box(triple(start), triple(stop)).padded(margin, shape), _MOST_CELLS)
+class PortraitGallery:
+    """Says what a task is to read for the portraits of some rows, and collects its sums.
 
+    A slot is a portrait's place in the catalogue's order. One that is not `readable` is read at
+    its peak alone.
+    """
 
-def draw_portraits(
-    findings: Found, rows: Indices, readable: NDArray[np.bool_], stage: Stage, engine: Engine
-) -> list[Portrait]:
-    """Return the spectra and map of these rows; one not `readable` is read at its peak alone."""
-    shape = findings.prepared.measured.shape
-    sources = [source_range(findings.measured.sources, row, row + 1) for row in rows]
-    frames = [source_frame(source, shape) for source in sources]
-    spectra, maps = _read(findings, rows, readable, sources, frames, stage, engine)
+    def __init__(
+        self, findings: Found, rows: Indices, readable: NDArray[np.bool_], engine: Engine
+    ) -> None:
+        measured, order = findings.prepared.measured, np.argsort(rows)
+        self._findings, self._slots = findings, np.argsort(order)
+        self._rows, self._readable = rows[order], readable[order]
+        chosen = [*picked(findings.measured.sources, self._rows)]
+        self._flat = Sources.concatenate([*map(footprints, chosen)])
+        corners = [np.empty((2, 0, 3), np.int64), *(np.array(some.bounds()) for some in chosen)]
+        start, stop = np.concatenate(corners, axis=1)
+        self._frames = [_frame(*pair, measured.shape) for pair in zip(start, stop, strict=True)]
 
-    sign, widths = apertures.data_sign(findings), spectral_axis(findings.cube).moment_widths
-    scale, columns = apertures.integrated_scale(findings), findings.measured.columns
-    areas, portraits = apertures.pixel_areas(findings, rows), []
-    for slot, (row, source, frame) in enumerate(zip(rows.tolist(), sources, frames, strict=True)):
-        own = spectra[slot]
-        if "baseline" in own and "filtered" in own:
-            own["filtered"] += own["baseline"]
-        lines = {name: np.float32(sign) * line.astype(np.float32) for name, line in own.items()}
-        if readable[slot]:
-            moment = (
-                sign * maps[slot][0] / np.where(maps[slot][1] > 0, frame.pixel_counts(), np.nan)
-            )
-        else:
-            mean = columns["flux_total"][row : row + 1] / columns["n_voxels"][row]
-            moment = spread_voxels(source, frame, mean, widths) / frame.pixel_counts()
-        portraits.append(
-            Portrait(
-                row,
-                frame,
-                moment.astype(np.float32),
-                trace(footprints(source, frame.binning), frame.binning),
-                lines["peak"],
-                lines.get("filtered"),
-                lines.get("baseline"),
-                (own["integrated"] * scale * areas[slot]).astype(np.float32)
-                if readable[slot]
-                else None,
-            )
+        ys, xs = (pixels[self._rows] for pixels in apertures.peak_pixels(findings))
+        table = [table_row(*given) for given in zip(self._frames, ys, xs, strict=True)]
+        self._table = np.array(table, np.int64).reshape(len(rows), TABLE_COLUMNS)
+        self._map_boxes = np.array([frame.box for frame in self._frames], np.int64).reshape(
+            -1, 2, 3
         )
-    return portraits
+        self._map_boxes[~self._readable] = 0
+        peaks, whole = np.column_stack([ys, ys, xs]), self._readable[:, None]
+        self._columns = np.stack(
+            [np.where(whole, start, peaks), np.where(whole, stop, peaks + 1)], 1
+        )
+        self._columns[:, :, 0] = 0, measured.shape[0]
+
+        volumes, self._field = spectrum_volumes(findings), field_frame(measured)
+        self.portraiture = Portraiture(
+            apertures.save_apertures(self._flat, measured.shape, engine),
+            spectral_axis(findings.cube).moment_widths,
+            {n: v for n, v in volumes.items() if n != "peak" or v.key != measured.key},
+            self._field.binning,
+        )
+        self.moment = np.zeros(self._field.shape)
+        self._spectra = {
+            n: np.zeros((len(rows), measured.shape[0])) for n in (*volumes, "integrated")
+        }
+        self._maps = [np.zeros(frame.shape) for frame in self._frames]
+        self._usable = [np.zeros(frame.shape, bool) for frame in self._frames]
+
+    def subjects_in(self, part: Box) -> Subjects:
+        """Return the portraits that need voxels from a part of the cube."""
+        maps, columns = (np.clip(boxes, *part) for boxes in (self._map_boxes, self._columns))
+        near = [(boxes[:, 1] > boxes[:, 0]).all(axis=1) for boxes in (maps, columns)]
+        slots = np.flatnonzero(near[0] | near[1])
+        boxes = (maps[slots, 0], maps[slots, 1]), (columns[slots, 0], columns[slots, 1])
+        return Subjects(part, slots, self._rows[slots], self._table[slots], *boxes)
+
+    def add(self, subjects: Subjects, share: Share) -> None:
+        """Take in one task's sums."""
+        self.moment[self._field.cells_of(subjects.part)] += share.field
+        for name, lines in share.spectra.items():
+            self._spectra[name][subjects.slots, subjects.part.slices[0]] += lines
+        offsets = map_offsets(subjects).tolist()
+        for n, slot in enumerate(subjects.slots.tolist()):
+            cells, shape = slice(offsets[n], offsets[n + 1]), self._maps[slot].shape
+            self._maps[slot] += share.maps[cells].reshape(shape)
+            self._usable[slot] |= share.usable[cells].reshape(shape)
+
+    def portraits(self) -> list[Portrait]:
+        """Return the portraits, in the order in which their rows were given."""
+        findings, spectra = self._findings, self._spectra
+        sign, widths = apertures.data_sign(findings), self.portraiture.widths
+        scale, columns = apertures.integrated_scale(findings), findings.measured.columns
+        areas, outlines = apertures.pixel_areas(findings, self._rows), self._outlines()
+        if "baseline" in spectra and "filtered" in spectra:
+            spectra["filtered"] += spectra["baseline"]
+        portraits = []
+        for slot in self._slots.tolist():
+            row, frame, integrated = int(self._rows[slot]), self._frames[slot], None
+            lines = {
+                n: np.float32(sign) * own[slot].astype(np.float32) for n, own in spectra.items()
+            }
+            if self._readable[slot]:
+                pixels = np.where(self._usable[slot], frame.pixel_counts(), np.nan)
+                moment = sign * self._maps[slot] / pixels
+                integrated = (spectra["integrated"][slot] * scale * areas[slot]).astype(np.float32)
+            else:
+                mean = columns["flux_total"][row : row + 1] / columns["n_voxels"][row]
+                source = source_range(findings.measured.sources, row, row + 1)
+                moment = spread_voxels(source, frame, mean, widths) / frame.pixel_counts()
+            drawn = lines["peak"], lines.get("filtered"), lines.get("baseline"), integrated
+            portraits.append(
+                Portrait(row, frame, moment.astype(np.float32), outlines[slot], *drawn)
+            )
+        return portraits
+
+    def _outlines(self) -> dict[int, Outlines]:
+        """The outlines by slot. Those that share a binning are traced together."""
+        binnings, found = np.array([frame.binning for frame in self._frames]), {}
+        for binning in set(binnings.tolist()):
+            slots = iter(np.flatnonzero(binnings == binning).tolist())
+            for some in picked(self._flat, np.flatnonzero(binnings == binning)):
+                x, y, offsets, labels, holes = trace(footprints(some, binning), binning)
+                ends = offsets_of(np.bincount(labels)).tolist()
+                for first, stop in itertools.pairwise(ends):
+                    own, kept = offsets[first : stop + 1], slice(offsets[first], offsets[stop])
+                    rest = own - own[0], np.zeros(stop - first, np.int64), holes[first:stop]
+                    found[next(slots)] = Outlines(x[kept], y[kept], *rest)
+        return found
 
 
-def _spectrum_volumes(findings: Found) -> dict[str, Volume]:
+def _frame(start: Indices, stop: Indices, shape: Shape) -> Frame:
+    """A square of sky around one source's box, cut to the cube, in the source's channels."""
+    box = Box(triple(start), triple(stop))
+    _, ny, nx = box.shape
+    side = max(ny, nx) + 2 * max(max(ny, nx) // 4, _LEAST_MARGIN)
+    return Frame.around(box.padded((0, (side - ny) // 2, (side - nx) // 2), shape), _MOST_CELLS)
+
+
+def spectrum_volumes(findings: Found) -> dict[str, Volume]:
     """The cubes to show at the peak pixel, all in the unit of the threshold."""
     prepared, filtered = findings.prepared, findings.detection.filtered
     if findings.detection.box is not None:
@@ -151,104 +190,3 @@ def _spectrum_volumes(findings: Found) -> dict[str, Volume]:
         if prepared.negated or prepared.measured is prepared.searched:
             volumes["peak"] = Difference(prepared.measured, Negated(volumes["baseline"]))
     return volumes
-
-
-def _read(
-    findings: Found,
-    rows: Indices,
-    readable: NDArray[np.bool_],
-    sources: list[Sources],
-    frames: list[Frame],
-    stage: Stage,
-    engine: Engine,
-) -> tuple[list[dict[str, Plane]], list[Plane]]:
-    """Each source's spectra by name, and its map's sums over its counts of usable pixels."""
-    prepared, shape = findings.prepared, findings.prepared.measured.shape
-    ys, xs = (pixels[rows].tolist() for pixels in apertures.peak_pixels(findings))
-    windows = [
-        _Window(
-            slot, frames[slot] if readable[slot] else None, Box((0, y, x), (shape[0], y + 1, x + 1))
-        )
-        for slot, (y, x) in enumerate(zip(ys, xs, strict=True))
-    ]
-    # Its first run holds the place in the index of a source that is not read.
-    flat = Sources.concatenate(
-        [
-            footprints(source if read else Sources(source.runs[:1], np.array([0, 1])))
-            for source, read in zip(sources, readable, strict=True)
-        ]
-    )
-    volumes = _spectrum_volumes(findings)
-    spectra = [{name: np.zeros(shape[0]) for name in (*volumes, "integrated")} for _ in rows]
-    maps = [np.zeros((2, *frame.shape)) for frame in frames]
-
-    def add(_: int, shares: list[_Share]) -> None:
-        for slot, block, parts, map_part in shares:
-            for name, part in parts.items():
-                spectra[slot][name][block.slices[0]] += part
-            if map_part is not None:
-                maps[slot][:, *frames[slot].cells_of(map_part[0])] += map_part[1]
-
-    reaches = np.array([_reach(window) for window in windows])
-    items = []
-    for blocks in stage.batches if windows else []:
-        if (near := apertures.overlapping(reaches[:, 0], reaches[:, 1], blocks.box)).any():
-            items.append((blocks, [windows[n] for n in np.flatnonzero(near)]))
-    index = apertures.save_apertures(flat, shape, engine)
-    widths = spectral_axis(findings.cube).moment_widths
-    task = partial(_read_blocks, prepared.measured, volumes, index, widths)
-    engine.run(stage, task, add, items=items, checkpoint=False)
-    return spectra, maps
-
-
-def _reach(window: _Window) -> Box:
-    """All that is read for a source."""
-    if window.frame is None:
-        return window.pixel
-    return window.frame.box.spanning((True, False, False), window.pixel.stop)
-
-
-def _read_blocks(
-    measured: Volume,
-    volumes: dict[str, Volume],
-    index: RunIndex,
-    widths: Plane,
-    item: tuple[Grid, list[_Window]],
-) -> list[_Share]:
-    blocks, windows = item
-    return [
-        _read_share(measured, volumes, index, widths, window, blocks.block_at(position))
-        for window in windows
-        for position in blocks.indices(_reach(window))
-    ]
-
-
-def _read_share(
-    measured: Volume,
-    volumes: dict[str, Volume],
-    index: RunIndex,
-    widths: Plane,
-    window: _Window,
-    block: Box,
-) -> _Share:
-    """The map needs only the source's channels, and the spectra only its own pixels."""
-    slot, frame, pixel = window
-    spectra: dict[str, NDArray[np.floating]] = {}
-    map_part, pixel = None, pixel.overlap(block)
-    if frame is not None and (part := frame.box.overlap(block)).size:
-        values = measured.read(part)
-        planes = collapse(values, widths[part.slices[0]]), ~np.isnan(np.fmax.reduce(values))
-        map_part = part, np.array([frame.add_up(plane, part) for plane in planes])
-        del values
-    runs, labels = index.read(apertures.sky_box(_reach(window).overlap(block)))
-    if (own := labels == slot).any():
-        box = apertures.column_around(runs[own], block)
-        values = measured.read(box)
-        spectra["integrated"] = apertures.sum_apertures(values, box, runs[own], labels[own])[1][0]
-        if volumes["peak"].key == measured.key and pixel.size and pixel.overlap(box).size:
-            spectra["peak"] = values[pixel.slices_in(box)].flatten()
-        del values
-    for name, volume in volumes.items() if pixel.size else ():
-        if name not in spectra:
-            spectra[name] = volume.read(pixel).reshape(-1)
-    return _Share(slot, block, spectra, map_part)

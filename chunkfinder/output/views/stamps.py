@@ -1,40 +1,33 @@
 """Postage stamps: small pictures of many sources, each from one box around it.
 
 A stamp has five panels. They are held end to end, a byte to a cell, so that thousands fit in the
-report. `stamp_sums.py` reads them.
+report. `pictures.py` reads them.
 """
 
 from __future__ import annotations
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from chunkfinder.detect.run_index import READ_BYTES
 from chunkfinder.detect.scans import Indices, Sources, offsets_of, ranges
 from chunkfinder.engine.blocks import Shape
 from chunkfinder.engine.engine import Engine
-from chunkfinder.engine.plan.budget import Stage
-from chunkfinder.measure.cutouts import Layout, batches, cell_numbers
 from chunkfinder.measure.flags import Flag
 from chunkfinder.output import apertures
 from chunkfinder.output.findings import Found
-from chunkfinder.output.footprints import WORKSPACE, footprints
+from chunkfinder.output.footprints import footprints
 from chunkfinder.output.views import stamp_sums
 from chunkfinder.output.views.axes import spectral_axis
 from chunkfinder.output.views.directions import picked, slice_angles
-from chunkfinder.output.views.stamp_sums import MARKED, PANELS, Windows, panel_shapes
-from chunkfinder.volumes.volume import voxel_bytes
+from chunkfinder.output.views.stamp_sums import MARKED, PANELS, Packed, Sheet, Windows, panel_shapes
 
 LARGEST_BOX = 1 << 28  # voxels; one task reads a stamp
 _FINE_CELLS, _COARSE_CELLS = 128, 40  # along a side of a map; a spectrum has twice as many
 _LEAST_PIXELS, _LEAST_CHANNELS = 6, 16  # around a source
-_TASK_CELLS, _TASK_VOXELS = 1 << 17, 1 << 25
 _SMALL_BOX, _SMALL_STAMP_BYTES = 1 << 14, 1 << 11  # those of a source the size of the beam
-_CELL_BYTES = 48  # a sum, a weight, a mark, and the temporaries that make them a byte
 _STAMP_BYTES = 512  # beside its cells: a window, a footprint, and the scale of each panel
 
 
@@ -119,66 +112,49 @@ def stamp_bytes(windows: Windows) -> Indices:
     return np.asarray(panel_shapes(windows).prod(axis=2).sum(axis=1) + _STAMP_BYTES)
 
 
-def stamp_stage(findings: Found, windows: Windows, most: int, engine: Engine, held: int) -> Stage:
-    """Return the stage that reads these stamps while the driver holds `held` bytes more.
+def stamp_costs(shape: Shape, windows: Windows, most: int, engine: Engine) -> tuple[int, float]:
+    """Return the bytes that the driver holds for these stamps, and their share of the cube.
 
     A plan knows of no sources, and allows for `most` small ones, or as many as fill the cube.
     """
-    volume, budget = findings.prepared.measured, engine.budget
-    share = min(most * _SMALL_BOX / math.prod(volume.shape), 1.0)
-    planned = int(share * math.prod(volume.shape) / _SMALL_BOX * _SMALL_STAMP_BYTES)
-    size = engine.known(int(stamp_bytes(windows).sum()), min(planned, budget.for_driver // 2))
-
-    def need(block: Shape) -> int:
-        read = Layout(volume.shape, block, (0, 0, 0)).largest_read
-        mask = voxel_bytes(read) + READ_BYTES
-        return volume.need(read) + mask + _CELL_BYTES * _TASK_CELLS
-
-    return budget.stage(
-        "postage stamps",
-        volume.shape,
-        need,
-        voxels=1 << 21,
-        held=held + size + WORKSPACE,
-        scratch_bytes=size,
-        passes=share,
+    share = min(most * _SMALL_BOX / math.prod(shape), 1.0)
+    planned = int(share * math.prod(shape) / _SMALL_BOX * _SMALL_STAMP_BYTES)
+    size = engine.known(
+        int(stamp_bytes(windows).sum()), min(planned, engine.budget.for_driver // 2)
     )
+    return size, share
 
 
-def draw_stamps(findings: Found, windows: Windows, stage: Stage, engine: Engine) -> Stamps:
-    """Read a stamp for each window."""
-    cube, measured, axis = findings.cube, findings.measured, spectral_axis(findings.cube)
-    windows = windows.copy()
-    rows = windows["row"].astype(np.int64)
-    windows["angle"] = slice_angles(measured, rows)
-    flat = Sources.concatenate([footprints(some) for some in picked(measured.sources, rows)])
-    cells = panel_shapes(windows).prod(axis=2).sum(axis=1)
-    offsets = offsets_of(cells)
-    codes, scales = np.zeros(offsets[-1], np.uint8), np.zeros((len(rows), len(PANELS), 2))
+class StampAlbum:
+    """Hands out windows to tasks, and collects their stamps."""
 
-    # Neighbours share a task, and so a read.
-    starts = np.column_stack([windows[f"{name}0"] for name in "zyx"]).astype(np.int32)
-    order = np.argsort(cell_numbers(starts, stage.grid.block, cube.shape), kind="stable")
-    voxels = (windows["nz"] * windows["ny"] * windows["nx"]).astype(np.int64)
-    costs = np.maximum(cells, voxels // (_TASK_VOXELS // _TASK_CELLS))
-    shares = [order[some] for some in batches(costs[order], _TASK_CELLS)]
+    def __init__(self, findings: Found, windows: Windows) -> None:
+        measured, axis = findings.measured, spectral_axis(findings.cube)
+        self.windows, self.rows = windows.copy(), windows["row"].astype(np.int64)
+        self.windows["angle"] = slice_angles(measured, self.rows)
+        self.cells = panel_shapes(windows).prod(axis=2).sum(axis=1)
+        sign = np.full(findings.cube.shape[0], apertures.data_sign(findings))
+        self.channels = np.column_stack(
+            [sign, sign * axis.moment_widths, apertures.integrated_scale(findings), axis.values]
+        )
+        self._flat = Sources.concatenate([*map(footprints, picked(measured.sources, self.rows))])
+        self._areas, self._offsets = (
+            apertures.pixel_areas(findings, self.rows),
+            offsets_of(self.cells),
+        )
+        self._codes = np.zeros(self._offsets[-1], np.uint8)
+        self._scales = np.zeros((len(windows), len(PANELS), 2))
 
-    def take(number: int, result: tuple[NDArray[np.uint8], NDArray[np.float64]]) -> None:
-        own = shares[number]
-        codes[ranges(offsets[own], cells[own])] = result[0]
-        scales[own] = result[1].reshape(-1, len(PANELS), 2)
+    def sheet(self, own: Indices) -> Sheet:
+        """Return what a task needs for the windows with these numbers."""
+        return Sheet(self.windows[own], self._flat.select(own))
 
-    sign = np.full(cube.shape[0], apertures.data_sign(findings))
-    channels = [sign, sign * axis.moment_widths, apertures.integrated_scale(findings), axis.values]
-    task = partial(
-        stamp_sums.read_stamps,
-        findings.prepared.measured,
-        measured.index,
-        Layout(cube.shape, stage.grid.block, (0, 0, 0)),
-        np.column_stack(channels),
-    )
-    items = [(windows[own], flat.select(own)) for own in shares]
-    engine.run(stage, task, take, items=items, checkpoint=False)
-    scales[:, PANELS.index("integrated")] *= apertures.pixel_areas(findings, rows)[:, None]
-    table = windows.view(np.float64).reshape(-1, len(stamp_sums.FIELDS))
-    return Stamps(table, codes, scales.reshape(-1, 2))
+    def add(self, own: Indices, packed: Packed) -> None:
+        """Take in a sheet's stamps."""
+        self._codes[ranges(self._offsets[own], self.cells[own])] = packed.codes
+        self._scales[own] = packed.scales.reshape(-1, len(PANELS), 2)
+        self._scales[own, PANELS.index("integrated")] *= self._areas[own, None]
+
+    def stamps(self) -> Stamps:
+        table = self.windows.view(np.float64).reshape(-1, len(stamp_sums.FIELDS))
+        return Stamps(table, self._codes, self._scales.reshape(-1, 2))

@@ -9,10 +9,11 @@ from hypothesis import strategies as st
 from scipy import ndimage
 from scipy.spatial.distance import cdist
 
-from chunkfinder.detect.finders.matched import filtering, noise, peaks, shells
+from chunkfinder.detect.finders.matched import filtering, noise, peaks, scan, shells, territories
 from chunkfinder.detect.finders.matched.calibration import Calibration
 from chunkfinder.detect.finders.matched.templates import TemplateBank, gaussian_taps
 from chunkfinder.engine.blocks import Box, Grid
+from chunkfinder.engine.jit import kernel
 from chunkfinder.volumes.binning import Binned
 from chunkfinder.volumes.volume import ArrayVolume
 
@@ -39,17 +40,78 @@ def test_bins_are_the_means_of_what_is_not_blank(binning, block):
         np.testing.assert_array_equal(binned.read(box), whole[box.slices])
 
 
-@pytest.mark.parametrize(("fwhm", "step"), [(0, 1), (2.5, 1), (6, 3), (30, 5)])
-def test_boxcars_of_the_smoothed_cube_equal_direct_sums(fwhm, step):
-    data, taps, weights = field(), gaussian_taps(fwhm), np.linspace(1, 2, 11, dtype=np.float32)
-    shoulder, expected = np.array([0.25, 0.5, 0.25], np.float32), field() * weights[:, None, None]
+@pytest.mark.parametrize("shoulder", [[1], [0.25, 0.5, 0.25], [0.1] * 25])
+@pytest.mark.parametrize("sky", [(14, 17), (1, 1), (3, 40), (97, 101)])
+@pytest.mark.parametrize(("fwhm", "step"), [(0, 1), (0, 2), (2.5, 1), (2.5, 2), (6, 3), (30, 5)])
+def test_boxcars_of_the_smoothed_cube_equal_direct_sums(fwhm, step, sky, shoulder):
+    data, taps = field(shape=(11, *sky)), gaussian_taps(fwhm)
+    shoulder, weights = np.array(shoulder, np.float32), np.linspace(1, 2, 11, dtype=np.float32)
+    expected = data * weights[:, None, None]
     for axis, window in enumerate([shoulder, taps, taps]):
         expected = ndimage.convolve1d(expected, window, axis, mode="constant")
     totals = filtering.smooth_sky(data, taps, step, spare=1)
-    filtering.accumulate(totals, weights, shoulder, np.empty(totals.shape[::2], np.float32))
-    np.testing.assert_allclose(
-        totals[7] - totals[3], expected[3:7, ::step, ::step].sum(0), atol=1e-5
-    )
+    filtering.accumulate(totals, weights, shoulder)
+    assert not totals[0].any()
+    np.testing.assert_allclose(totals[1:], expected[:, ::step, ::step].cumsum(0), atol=1e-4)
+
+
+def test_the_peaks_are_the_local_extremes_in_every_strip():
+    totals, widths = field(shape=(30, 37, 41)).cumsum(0), np.array([1, 2, 3])
+    by_start = np.repeat(widths[:, None] ** -0.5, 29, 1).astype(np.float32)
+    by_pixel = np.random.default_rng(1).uniform(0.6, 1.3, (3, 37, 41)).astype(np.float32)
+    found, expected = np.empty((9999, 5), np.float32), set()
+    count = filtering.find_peaks(totals, widths, by_start, by_pixel, np.float32(3), found)
+    around = np.zeros((3, 3, 3), bool)
+    around[1] = around[:, 1, 1] = True
+    for n, width in enumerate(widths):
+        snr = (totals[width:] - totals[:-width]) * by_start[n, 0] * by_pixel[n]
+        for signed in (snr, -snr):
+            tops = signed == ndimage.maximum_filter(signed, footprint=around, mode="constant")
+            expected |= {(*place, width) for place in np.argwhere(tops & (signed > 3))}
+    assert count == len(expected) > 500
+    assert set(map(tuple, np.rint(found[:count, :4]))) == expected
+
+
+@pytest.mark.parametrize("sky", [(1, 300), (300, 1), (23, 17), (8, 32), (41, 70)])
+def test_a_channel_s_noise_is_its_clipped_mean_size(sky):
+    data = field(shape=(3, *sky))
+    data[np.abs(data) < 0.1] = data[1] = 0
+    data[:, -1, -1] *= 30
+    sigma, error = noise.channel_noise(data, 0.5)
+    assert np.isnan(sigma[1])
+    for z in (0, 2):
+        sizes = np.abs(data[z][data[z] != 0]) * np.sqrt(np.pi / 2)
+        clipped = np.minimum(sizes, noise.CLIP * sizes.mean() * np.sqrt(np.pi / 2))
+        assert sigma[z] == pytest.approx(clipped.mean(), rel=1e-5)
+        assert error[z] == pytest.approx(0.76 / np.sqrt(0.5 * sizes.size))
+
+
+@pytest.mark.parametrize("step", [1, 2, 3])
+def test_a_pedestal_is_the_median_of_what_is_not_blank(step):
+    data, scales = field(), np.abs(field(1)[0])
+    data[data > 0.5] = 0
+    expected = np.nanmedian(np.where(data, data * scales, np.nan)[:, ::step, ::step], axis=(1, 2))
+    np.testing.assert_allclose(scan._medians(data, scales, step), expected, rtol=1e-6)
+
+
+@kernel
+def share_out(numbers, extents, stack, owners):
+    territories.share_out(numbers, extents, 0, 1.0, 1.0, stack, owners)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("count", [1, 3])
+def test_a_territory_is_the_connected_bins_that_are_nearest(seed, count):
+    places = np.array([[5, 6, 7], [1.3, 2.1, 12.7], [8.2, 12.4, 1.1]])[:count]
+    extents = np.column_stack([places, np.full((count, 2), 1e-9)])
+    within = field(seed) < 0
+    within[4:7, 5:8, 6:9] = True
+    nearest = cdist(np.argwhere(np.ones(SHAPE)), places).argmin(axis=1).reshape(SHAPE)
+    labels = ndimage.label(within & (nearest == 0))[0]
+    reached = ndimage.binary_dilation(labels == labels[5, 6, 7]) & within
+    numbers, owners = np.where(within, 1, shells.OUTSIDE).astype("u1"), np.full(SHAPE, -1, "i4")
+    share_out(numbers, extents, np.empty((within.size + 1, 4), np.int16), owners)
+    np.testing.assert_array_equal(owners, np.where(reached, nearest, -1))
 
 
 @pytest.mark.parametrize("sign", [1, -1])

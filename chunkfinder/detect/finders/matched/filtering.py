@@ -4,6 +4,10 @@ After smoothing on the sky, each spectrum is replaced by its running total, so t
 width costs one subtraction. The S/N of the boxcar that starts at z is
 
     (totals[z + width] - totals[z]) * by_start[z] * by_pixel[y, x]
+
+The loops run along a whole channel, or a strip of its pixels. A row is so short that most of its
+time would go on starting and ending the vector instructions. Indices are unsigned, as a test for
+negative ones would rule those instructions out.
 """
 
 from __future__ import annotations
@@ -12,9 +16,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chunkfinder.engine.jit import inner, kernel
+from chunkfinder.store.rows import memcpy
 from chunkfinder.volumes.volume import Voxels
 
-_STRIP = 384  # pixels whose spectra stay in the cache while every width goes by
+_STRIP = 512  # pixels that stay in the cache while every tap, or every width, goes by
+_GROUP = 64  # pixels that are tested for a peak at once
 _STANDS_OUT = 4.0  # times the rest of a spectrum's spread
 _WINSOR = 2.0  # a spectrum's spread counts no value as more than this many sigma
 _WINSORISED_VARIANCE = 0.9205  # of a Gaussian, at that limit
@@ -27,67 +33,92 @@ def smooth_sky(values: Voxels, taps: Voxels, step: int = 1, spare: int = 0) -> V
     """
     nz, ny, nx = values.shape
     out = np.empty((nz + spare, -(-ny // step), -(-nx // step)), np.float32)
-    _smooth_sky(values, taps, step, np.zeros((2, nx + len(taps)), np.float32), out)
+    _smooth_sky(np.ascontiguousarray(values, np.float32), taps, step, out)
     return out
 
 
 @kernel
-def _smooth_sky(values: Voxels, taps: Voxels, step: int, rows: Voxels, out: Voxels) -> None:
-    nz, ny, nx = values.shape
-    reach = len(taps) // 2
-    middle, summed = rows[0, reach : reach + nx], rows[1, :nx]
+def _smooth_sky(values: Voxels, taps: Voxels, step: int, out: Voxels) -> None:
+    # A channel is laid out with zeros all round, and with its rows dealt into `step` piles. Each
+    # tap then reads one stretch of memory.
+    (nz, ny, nx), reach = values.shape, len(taps) // 2
+    pitch = nx + reach
+    size, pile = out.shape[1] * pitch, (out.shape[1] + 2 * reach // step + 1) * pitch
+    dealt, summed = np.zeros(step * pile, np.float32), np.zeros(size, np.float32)
+    along_y, starts = np.zeros(size + 2 * reach, np.float32), np.zeros((2, len(taps)), np.uint64)
+    for tap in range(len(taps)):
+        starts[0, tap], starts[1, tap] = tap % step * pile + tap // step * pitch, tap
     for z in range(nz):
+        for y in range(ny):
+            row, first = values[z, y], (y + reach) % step * pile + (y + reach) // step * pitch
+            memcpy(np.int64(dealt.ctypes.data) + 4 * first, np.int64(row.ctypes.data), 4 * nx)
+        _add_taps(dealt, starts[0], taps, along_y[reach : reach + size])
+        _add_taps(along_y, starts[1], taps, summed)
         for j in range(out.shape[1]):
-            for x in range(nx):
-                middle[x] = summed[x] = 0
-            for y in range(max(j * step - reach, 0), min(j * step + reach + 1, ny)):
-                weight, row = taps[y - j * step + reach], values[z, y]
-                for x in range(nx):
-                    middle[x] += weight * row[x]
-            for tap in range(len(taps)):
-                weight, row = taps[tap], rows[0, tap:]
-                for x in range(nx):
-                    summed[x] += weight * row[x]
-            row = out[z, j]
-            for i in range(row.size):
-                row[i] = summed[np.uint64(i * step)]
+            row, first = out[z, j], j * pitch
+            if step == 1:
+                memcpy(np.int64(row.ctypes.data), np.int64(summed.ctypes.data) + 4 * first, 4 * nx)
+            else:
+                for i in range(row.size):
+                    row[i] = summed[np.uint64(first + i * step)]
+
+
+@inner
+def _add_taps(source: Voxels, starts: NDArray[np.uint64], taps: Voxels, out: Voxels) -> None:
+    """Fill `out` with the weighted sum of an odd number of stretches of `source`."""
+    for first in range(0, out.size, 4 * _STRIP):
+        low, high = np.uint64(first), np.uint64(min(first + 4 * _STRIP, out.size))
+        weight, start = taps[0], starts[0]
+        for i in range(low, high):
+            out[i] = np.float32(0) + weight * source[start + i]
+        for tap in range(1, len(taps), 2):
+            weight, start, other, then = taps[tap], starts[tap], taps[tap + 1], starts[tap + 1]
+            for i in range(low, high):
+                out[i] = out[i] + weight * source[start + i] + other * source[then + i]
 
 
 @kernel
 def rescale(values: Voxels, offsets: Voxels, by_pixel: Voxels) -> None:
     """Multiply by an image, then subtract a level from each channel. Blanks become zero."""
-    for z in range(values.shape[0]):
-        offset = offsets[z]
-        for y in range(values.shape[1]):
-            row, scales = values[z, y], by_pixel[y]
-            for x in range(row.size):
-                value = row[x] * scales[x]
-                row[x] = value - offset if abs(value) > 0 else np.float32(0)
+    planes, scales = values.reshape(len(values), -1), by_pixel.reshape(-1)
+    for z in range(len(planes)):
+        plane, offset = planes[z], offsets[z]
+        for i in range(plane.size):
+            value = plane[i] * scales[i]
+            plane[i] = value - offset if abs(value) > 0 else np.float32(0)
 
 
 @kernel
-def accumulate(values: Voxels, weights: Voxels, shoulder: Voxels, slab: Voxels) -> None:
+def accumulate(values: Voxels, weights: Voxels, shoulder: Voxels) -> None:
     """Replace spectra by the running totals of their weighted, softened values, from zero.
 
     `values` has one channel more than `weights`, to hold the last total.
     """
-    nz, reach = len(weights), len(shoulder) // 2
-    for y in range(values.shape[1]):
-        for z in range(nz):
-            source, copy, weight = values[z, y], slab[z], weights[z]
-            for x in range(copy.size):
-                copy[x] = weight * source[x]
-        total = slab[nz]
-        for x in range(total.size):
-            total[x] = values[0, y, x] = 0
-        for z in range(nz):
-            for near in range(max(z - reach, 0), min(z + reach + 1, nz)):
-                weight, row = shoulder[near - z + reach], slab[near]
-                for x in range(total.size):
-                    total[x] += weight * row[x]
-            row = values[z + 1, y]
-            for x in range(total.size):
-                row[x] = total[x]
+    nz, reach, planes = len(weights), len(shoulder) // 2, values.reshape(len(values), -1)
+    # The weighted channels that are still needed, as the totals overwrite them.
+    recent = np.zeros((len(shoulder) + 1, planes.shape[1]), np.float32)
+    for ahead in range(nz + reach + 1):
+        if ahead < nz:
+            source, copy, weight = planes[ahead], recent[ahead % len(recent)], weights[ahead]
+            for i in range(copy.size):
+                copy[i] = weight * source[i]
+        if ahead == 0:
+            for i in range(planes.shape[1]):
+                planes[0, i] = 0
+        z = ahead - reach - 1
+        if z < 0:
+            continue
+        total = planes[z + 1]
+        for first in range(0, total.size, 4 * _STRIP):
+            low, high = np.uint64(first), np.uint64(min(first + 4 * _STRIP, total.size))
+            earliest, before = max(z - reach, 0), planes[z]
+            weight, copy = shoulder[earliest - z + reach], recent[earliest % len(recent)]
+            for i in range(low, high):
+                total[i] = before[i] + weight * copy[i]
+            for near in range(earliest + 1, min(z + reach + 1, nz)):
+                weight, copy = shoulder[near - z + reach], recent[near % len(recent)]
+                for i in range(low, high):
+                    total[i] += weight * copy[i]
 
 
 @kernel
@@ -95,51 +126,53 @@ def sample_boxcars(
     totals: Voxels, width: int, stride: int, by_start: Voxels, by_pixel: Voxels, out: Voxels
 ) -> None:
     """Fill `out` with the S/N of every `stride`th boxcar."""
-    for k in range(out.shape[0]):
+    planes, scales = totals.reshape(len(totals), -1), by_pixel.reshape(-1)
+    for k in range(len(out)):
         z = k * stride
-        scale = by_start[z]
-        for y in range(out.shape[1]):
-            high, low, scales, row = totals[z + width, y], totals[z, y], by_pixel[y], out[k, y]
-            for x in range(row.size):
-                row[x] = (high[x] - low[x]) * scale * scales[x]
+        high, low, scale, snr = planes[z + width], planes[z], by_start[z], out[k].reshape(-1)
+        for i in range(snr.size):
+            snr[i] = (high[i] - low[i]) * scale * scales[i]
 
 
 @kernel
-def spectrum_variances(snr: Voxels, skip: int, rows: Voxels, out: Voxels) -> None:
+def spectrum_variances(snr: Voxels, skip: int, out: Voxels) -> None:
     """Find the robust variance of each spectrum, away from what may be galaxies.
 
     The samples within `skip` of its strongest feature are left out, and so are those within half
     as many of the next, if that stands out from the rest. `snr` is overwritten.
     """
+    planes, zero = snr.reshape(len(snr), -1), np.float32(0)
+    rows = np.zeros((6, _STRIP), np.float32)
     strongest, place, sums, counts = rows[0], rows[1], rows[2], rows[3]
     cut_sums, cut_counts = rows[4], rows[5]
-    zero = np.float32(0)
-    for y in range(snr.shape[1]):
-        variance = out[y]
+    for first in range(0, out.size, _STRIP):
+        variance = out.reshape(-1)[first : first + _STRIP]
         for reach in (np.float32(skip), np.float32(skip // 2)):
             for x in range(variance.size):
                 strongest[x] = place[x] = cut_sums[x] = cut_counts[x] = zero
                 variance[x] = np.inf
-            for z in range(snr.shape[0]):
-                row = snr[z, y]
+            for z in range(len(planes)):
+                row = planes[z][first : first + _STRIP]
                 for x in range(row.size):
-                    place[x] = np.float32(z) if abs(row[x]) > strongest[x] else place[x]
-                    strongest[x] = max(strongest[x], abs(row[x]))
-            for z in range(snr.shape[0]):
-                row = snr[z, y]
+                    size, most, at = abs(row[x]), strongest[x], place[x]
+                    place[x], strongest[x] = np.float32(z) if size > most else at, max(most, size)
+            for z in range(len(planes)):
+                row = planes[z][first : first + _STRIP]
                 for x in range(row.size):
-                    cut = zero if abs(np.float32(z) - place[x]) > reach else row[x]
+                    value = row[x]
+                    cut = zero if abs(np.float32(z) - place[x]) > reach else value
                     cut_sums[x] += cut * cut
                     cut_counts[x] += np.float32(cut != zero)
-                    row[x] -= cut
+                    row[x] = value - cut
         for _ in range(4):
             for x in range(variance.size):
                 sums[x] = counts[x] = zero
-            for z in range(snr.shape[0]):
-                row = snr[z, y]
+            for z in range(len(planes)):
+                row = planes[z][first : first + _STRIP]
                 for x in range(row.size):
-                    sums[x] += min(row[x] * row[x], np.float32(_WINSOR**2) * variance[x])
-                    counts[x] += np.float32(row[x] != zero)
+                    value = row[x]
+                    sums[x] += min(value * value, np.float32(_WINSOR**2) * variance[x])
+                    counts[x] += np.float32(value != zero)
             for x in range(variance.size):
                 variance[x] = sums[x] / (max(counts[x], 1) * _WINSORISED_VARIANCE)
         for x in range(variance.size):
@@ -165,24 +198,44 @@ def find_peaks(
     count, nx = 0, totals.shape[2]
     planes, images = totals.reshape(len(totals), -1), by_pixel.reshape(len(by_pixel), -1)
     for first in range(0, planes.shape[1], _STRIP):
-        origin, size = np.uint64(first), np.uint64(min(_STRIP, planes.shape[1] - first))
-        for n in range(len(widths)):
-            width = widths[n]
-            for z in range(len(totals) - width):
-                scale, hits = by_start[n, z], np.int32(0)
-                for i in range(origin, origin + size):
-                    snr = (planes[z + width, i] - planes[z, i]) * scale * images[n, i]
-                    hits = np.int32(hits + (abs(snr) > floor))
-                for i in range(origin, origin + size if hits else origin):
-                    snr = (planes[z + width, i] - planes[z, i]) * scale * images[n, i]
-                    if abs(snr) <= floor:
-                        continue
-                    if count == len(out):
-                        return -1
-                    found, (y, x) = out[count], divmod(np.int64(i), nx)
-                    found[0], found[1], found[2], found[3], found[4] = z, y, x, width, snr
-                    count += _refine(totals, width, by_start[n], by_pixel[n], z, y, x, found)
+        stop = min(first + _STRIP, planes.shape[1])
+        for z in range(len(totals)):
+            for n in range(len(widths)):
+                width, given = widths[n], (planes, images, n, z, widths[n], floor)
+                if z + width >= len(totals) or not _any_beyond(*given, by_start[n, z], first, stop):
+                    continue
+                for group in range(first, stop, _GROUP):
+                    end, scale = min(group + _GROUP, stop), by_start[n, z]
+                    for i in range(group, end if _any_beyond(*given, scale, group, end) else group):
+                        snr = (planes[z + width, i] - planes[z, i]) * scale * images[n, i]
+                        if abs(snr) <= floor:
+                            continue
+                        if count == len(out):
+                            return -1
+                        found, (y, x) = out[count], divmod(i, nx)
+                        found[0], found[1], found[2], found[3], found[4] = z, y, x, width, snr
+                        count += _refine(totals, width, by_start[n], by_pixel[n], z, y, x, found)
     return count
+
+
+@inner
+def _any_beyond(
+    planes: Voxels,
+    images: Voxels,
+    n: int,
+    z: int,
+    width: int,
+    floor: np.float32,
+    scale: np.float32,
+    first: int,
+    stop: int,
+) -> bool:
+    """Say whether the nth width's boxcar passes `floor` in any of these pixels."""
+    hits = np.int32(0)
+    for i in range(np.uint64(first), np.uint64(stop)):
+        snr = (planes[z + width, i] - planes[z, i]) * scale * images[n, i]
+        hits = np.int32(hits + (abs(snr) > floor))
+    return bool(hits)
 
 
 @inner

@@ -28,6 +28,7 @@ from chunkfinder.detect.finders.matched.peaks import (
     neighbours,
 )
 from chunkfinder.detect.finders.matched.templates import TemplateBank
+from chunkfinder.detect.finders.matched.territories import extents_of
 from chunkfinder.detect.merge import join_runs
 from chunkfinder.detect.scans import LENGTH, Runs, Sources, offsets_of
 from chunkfinder.detect.search import Allowance, detection_scratch
@@ -113,7 +114,7 @@ def _find_galaxies(binned: Volume, bank: TemplateBank, peaks: Peaks, engine: Eng
     stage = engine.budget.stage(
         "grow masks",
         (1, 1, 1),
-        lambda _: boxes + runs + 2 * peaks.nbytes,
+        lambda _: boxes + runs + 5 * peaks.nbytes,
         passes=0,
         held=Allowance(engine.budget).while_searching(binned.shape),
         scratch_bytes=detection_scratch(binned.shape, engine.budget),
@@ -147,22 +148,19 @@ def _find_galaxies(binned: Volume, bank: TemplateBank, peaks: Peaks, engine: Eng
 
 
 def _grow_batch(binned: Volume, bank: TemplateBank, peaks: Peaks, rows: Indices) -> _Batch:
-    places, reach = peaks[:, : X + 1], 2 * np.add(growth.farthest(bank), 1)
+    places, reach = peaks[:, : X + 1], np.array(growth.rivalry(bank))
     inside = (places >= places[rows].min(axis=0) - reach) & (
         places <= places[rows].max(axis=0) + reach
     )
     near = np.flatnonzero(inside.all(axis=1))
-    masks, fluxes, borders, saddles = [], [], [], []
+    rivals = peaks[near]
     with np.errstate(divide="ignore", invalid="ignore"):
-        for row in rows:
-            rivals = near[(np.abs(places[near] - places[row]) <= reach).all(axis=1)]
-            grown = growth.grow(binned, bank, peaks[rivals], int(np.searchsorted(rivals, row)))
-            masks.append(grown.runs)
-            fluxes.append(grown.flux)
-            borders.append(np.column_stack(np.broadcast_arrays(row, rivals[grown.neighbours])))
-            saddles.append(grown.saddles)
+        grow = partial(growth.grow, binned, bank, rivals, extents_of(rivals, bank.beam))
+        grown = [grow(row) for row in np.searchsorted(near, rows).tolist()]
+    masks, fluxes, touching, saddles = zip(*grown, strict=True)
     sources = Sources(np.concatenate(masks), offsets_of(np.array([len(runs) for runs in masks])))
-    return _Batch(sources, np.array(fluxes), np.concatenate(borders), np.concatenate(saddles))
+    borders = np.repeat(rows, [len(others) for others in touching]), near[np.concatenate(touching)]
+    return _Batch(sources, np.array(fluxes), np.column_stack(borders), np.concatenate(saddles))
 
 
 def _can_be_one(

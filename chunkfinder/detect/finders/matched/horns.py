@@ -65,6 +65,8 @@ def find_horns(
                         for x in range(max(math.ceil(x0 - reach), 0), min(int(x0 + reach) + 1, nx)):
                             scale = by_start[n, start] * by_pixel[n, y, x]
                             snr = (totals[start + width, y, x] - totals[start, y, x]) * scale
+                            if snr * abs(snr) - cost <= best:  # and the rest only takes away
+                                continue
                             offset = ((y - y0) ** 2 + (x - x0) ** 2) / (_USUAL_OFFSET * fwhm) ** 2
                             merit = snr * abs(snr) - max(faintest - snr, 0) ** 2 - cost - offset
                             if merit > best:

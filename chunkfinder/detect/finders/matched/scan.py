@@ -23,6 +23,7 @@ from chunkfinder.detect.finders.matched.peaks import (
     SIZE,
     USUAL_NOISE,
     WIDTH,
+    Indices,
     Peaks,
     X,
     Y,
@@ -34,6 +35,7 @@ from chunkfinder.detect.finders.matched.smoothed import MOST_PEAKS, SmoothedWind
 from chunkfinder.detect.finders.matched.templates import TemplateBank
 from chunkfinder.engine.blocks import Box, Grid, Shape, triple, with_halo
 from chunkfinder.engine.engine import Engine
+from chunkfinder.engine.jit import kernel
 from chunkfinder.volumes.volume import Volume, Voxels, voxel_bytes
 
 _LARGEST_WINDOW: Shape = (576, 144, 144)  # bins
@@ -91,7 +93,7 @@ def _scan_windows(binned: Volume, bank: TemplateBank, windows: Grid) -> list[Sca
 
 def _scan_window(binned: Volume, bank: TemplateBank, window: Box) -> Scan:
     outer = window.padded(bank.halo, binned.shape)
-    values = binned.read(outer)
+    values = np.ascontiguousarray(binned.read(outer))
     sky, band = _flatten(values, bank)
     found, flux_noise = [np.empty((0, COLUMNS), np.float32)], band
     if not np.isfinite(band).any():
@@ -119,7 +121,8 @@ def _scan_window(binned: Volume, bank: TemplateBank, window: Box) -> Scan:
     margin = np.column_stack([peaks[:, WIDTH] / 4, peaks[:, SIZE] / 2, peaks[:, SIZE] / 2]) + 1
     places = peaks[:, : X + 1]
     own = ((places >= window.start - margin) & (places < window.stop + margin)).all(axis=1)
-    bins = np.count_nonzero(values[window.slices_in(outer)])
+    # numpy holds the GIL while it counts floats, but not booleans.
+    bins = np.count_nonzero(values[window.slices_in(outer)] != 0)
     typical = float(np.nanmedian(sky) * np.nanmedian(flux_noise))
     return Scan(peaks[own], int(bins), typical)
 
@@ -134,19 +137,36 @@ def _flatten(values: Voxels, bank: TemplateBank) -> tuple[Levels, Levels]:
     scales = np.nan_to_num(1 / sky, posinf=0).astype(np.float32)
     if per_pixel * np.count_nonzero(scales) > _SAMPLES_FOR_A_PEDESTAL:
         step = max(int(bank.beam * 0.8), 1)
-        offsets = _medians(values[:, ::step, ::step] * scales[::step, ::step])
+        offsets = _medians(values, scales, step)
     filtering.rescale(values, offsets, scales)
     return sky, noise.steadied(*noise.channel_noise(values, per_pixel))
 
 
-def _medians(values: Voxels) -> Voxels:
-    """Return the median of each channel's non-zero values. Sorts them, which puts blanks last."""
-    rows = values.reshape(len(values), -1)
-    rows[rows == 0] = np.nan
-    rows.sort(axis=1)
-    counts, channels = np.count_nonzero(rows == rows, axis=1), np.arange(len(rows))
+def _medians(values: Voxels, scales: Voxels, step: int) -> Voxels:
+    """Return the median of each channel's non-zero values, scaled, in every `step`th pixel."""
+    rows = np.empty((len(values), scales[::step, ::step].size), np.float32)
+    counts, channels = np.empty(len(rows), np.int64), np.arange(len(rows))
+    _sample_pixels(values, scales, step, rows, counts)
+    rows.sort(axis=1)  # which puts blanks last
     middle = (rows[channels, (counts - 1) // 2] + rows[channels, counts // 2]) / 2
     return np.asarray(np.nan_to_num(middle), np.float32)
+
+
+@kernel
+def _sample_pixels(
+    values: Voxels, scales: Voxels, step: int, rows: Voxels, counts: Indices
+) -> None:
+    """Fill `rows` with every `step`th pixel, scaled, and count those that are not blank."""
+    for z in range(len(values)):
+        row, size, count = rows[z], 0, 0
+        for y in range(0, values.shape[1], step):
+            for x in range(np.uint64(0), np.uint64(values.shape[2]), np.uint64(step)):
+                row[np.uint64(size)] = values[z, y, x] * scales[y, x]
+                size += 1
+        for i in range(row.size):
+            count += abs(row[i]) > 0
+            row[i] = row[i] if abs(row[i]) > 0 else np.float32(np.nan)
+        counts[z] = count
 
 
 def _rms(levels: Levels, peaks: Peaks) -> Levels:

@@ -14,7 +14,7 @@ MOST_SHELLS = 6
 OUTSIDE = 255  # as a shell's number
 
 
-@kernel
+@inner
 def flood(
     snr: Voxels,
     footprint: NDArray[np.float64],

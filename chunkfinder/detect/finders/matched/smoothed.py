@@ -66,9 +66,8 @@ class SmoothedWindow:
         sigma = noise.with_interference(band, *noise.channel_noise(smoothed, self._per_pixel))
         usual = band * np.nanmedian(sigma / band)
         weights = np.nan_to_num(1 / (usual**2 + _INTERFERENCE_PENALTY * (sigma**2 - usual**2)))
-        slab = np.empty(self._totals.shape[::2], np.float32)
-        filtering.accumulate(self._totals, weights.astype(np.float32), bank.shoulder, slab)
-        self._by_start = np.array([self._normalisation(weights, width) for width in self._widths])
+        filtering.accumulate(self._totals, weights.astype(np.float32), bank.shoulder)
+        self._by_start = self._normalisations(weights)
         self._by_pixel = np.ones((len(self._widths), *edges.shape), np.float32)
 
         usual_width = int(np.argmin(np.abs(self._widths - _CONTINUUM_WIDTH * bank.widths[0])))
@@ -98,13 +97,14 @@ class SmoothedWindow:
         find_horns(*given, self._step, self._bank.beam, peaks)
         return peaks
 
-    def _normalisation(self, weights: Levels, width: int) -> Voxels:
+    def _normalisations(self, weights: Levels) -> Voxels:
         """Return what turns each boxcar's sum into S/N, were the channels independent."""
-        profile = np.convolve(np.ones(width), self._bank.shoulder)
-        padded = np.pad(weights, len(self._bank.shoulder) // 2)
-        variances = np.convolve(padded, profile**2, "valid")
-        scales = np.nan_to_num(variances**-0.5, posinf=0).astype(np.float32)
-        return np.pad(scales, (0, len(weights) - len(scales)))
+        shoulder, variances = self._bank.shoulder, np.zeros((len(self._widths), len(weights)))
+        padded = np.pad(weights, len(shoulder) // 2)
+        for row, width in zip(variances, self._widths.tolist(), strict=True):
+            profile = np.convolve(np.ones(width), shoulder)
+            row[: len(weights) - width + 1] = np.convolve(padded, profile**2, "valid")
+        return np.asarray(np.nan_to_num(variances**-0.5, posinf=0), np.float32)
 
     def _sample(self, n: int, stride: int, by_pixel: Voxels) -> Voxels:
         """Return the S/N of every `stride`th boxcar of the nth width."""
@@ -122,8 +122,7 @@ class SmoothedWindow:
             return
         snr = self._sample(n, stride, self._by_pixel[n])
         variances = np.empty(snr.shape[1:], np.float32)
-        rows = np.empty((6, snr.shape[2]), np.float32)
-        filtering.spectrum_variances(snr, skip // stride, rows, variances)
+        filtering.spectrum_variances(snr, skip // stride, variances)
         if np.count_nonzero(variances) * self._per_pixel > 3 * _FEWEST_CONTINUUM_SAMPLES:
             excess = variances / np.median(variances[variances > 0]) - 1
             growth = (self._widths / width)[:, None, None]

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -92,8 +93,9 @@ class TemplateBank:
         return min(step**2 / half_a_beam_area, 1.0)
 
 
+@lru_cache(typed=True)
 def gaussian_taps(fwhm: float) -> NDArray[np.float32]:
-    """Return a Gaussian of unit sum, cut at three standard deviations."""
+    """Return a Gaussian of unit sum, cut at three standard deviations. Callers share it."""
     sigma = fwhm / FWHM_PER_SIGMA
     offsets = np.arange(-round(3 * sigma), round(3 * sigma) + 1)
     taps = np.exp(-0.5 * (offsets / (sigma or 1)) ** 2)

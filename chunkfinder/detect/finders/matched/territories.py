@@ -13,37 +13,60 @@ from numpy.typing import NDArray
 from chunkfinder.detect.finders.matched.peaks import SIZE, SNR, WIDTH, Indices, Peaks, X, Y, Z
 from chunkfinder.detect.finders.matched.shells import OUTSIDE, beside
 from chunkfinder.detect.scans import Runs
-from chunkfinder.engine.blocks import Shape
-from chunkfinder.engine.jit import inner, kernel
+from chunkfinder.engine.jit import inner
 from chunkfinder.volumes.volume import Voxels
 
-# A row for each peak: z, y and x in the cutout, then the radius and half the width of its emission.
+# A row for each peak: z, y and x, then the radius and half the width of its emission.
 Extents = NDArray[np.float64]
 _RADIUS, _HALF_WIDTH = 3, 4
 _EDGE_SNR = 3.0
 
 
-def extents_of(peaks: Peaks, beam: float, corner: Shape) -> Extents:
+def extents_of(peaks: Peaks, beam: float) -> Extents:
     """Return how far each peak's template stays above the noise."""
     sizes, snr = (peaks[:, column].astype(np.float64) for column in (SIZE, SNR))
     radii = 0.5 * np.sqrt((beam**2 + sizes**2) * (np.log2(snr / _EDGE_SNR) + 0.5))
     # Rounded, so that no last bit can differ between the cutouts that judge one bin.
-    places = np.rint(peaks[:, : X + 1] * 64.0) / 64 - corner
+    places = np.rint(peaks[:, : X + 1] * 64.0) / 64
     return np.column_stack([places, np.rint(radii * 64) / 64, peaks[:, WIDTH] / 2])
 
 
-def contenders(extents: Extents, row: int, shape: Shape, beam: float, line: float) -> Indices:
-    """Return the rows that may be nearer than one peak to some bin of a cutout, and its own."""
+@inner
+def contenders(
+    peaks: Peaks, extents: Extents, row: int, bounds: Indices, beam: float, line: float
+) -> tuple[Indices, Extents]:
+    """Return the rows that may be nearer than one peak to some bin of a cutout, and its own.
 
-    def distances(offsets: Extents, extents: Extents) -> NDArray[np.float64]:
-        across = np.maximum(np.hypot(offsets[:, Y], offsets[:, X]) - extents[:, _RADIUS], 0)
-        along = np.maximum(offsets[:, Z] - extents[:, _HALF_WIDTH], 0)
-        return np.asarray(np.hypot(across / beam, along / line))
+    Their extents are returned too, placed in the cutout. The rows of `bounds` are the cutout's
+    start and stop, and how far from the peak a rival can be.
+    """
+    rows, offsets, count = np.zeros(len(peaks), np.int64), np.zeros(3), 0
+    for axis in range(3):
+        place = extents[row, axis]
+        offsets[axis] = max(place - bounds[0, axis], bounds[1, axis] - place)
+    most = _distance(offsets, extents[row], beam, line)
+    for other in range(len(peaks)):
+        near = True
+        for axis in range(3):
+            near &= abs(peaks[other, axis] - peaks[row, axis]) <= bounds[2, axis]
+            place = extents[other, axis]
+            offsets[axis] = max(bounds[0, axis] - place, place - bounds[1, axis], 0.0)
+        if near and _distance(offsets, extents[other], beam, line) <= most:
+            rows[count] = other
+            count += 1
+    placed = np.zeros((count, extents.shape[1]))
+    for n in range(count):
+        for column in range(extents.shape[1]):
+            placed[n, column] = extents[rows[n], column] - (bounds[0, column] if column <= X else 0)
+    return rows[:count], placed
 
-    places, own = extents[:, : X + 1], extents[row : row + 1]
-    gaps = np.maximum(np.maximum(-places, places - shape), 0)
-    most = distances(np.maximum(own[:, : X + 1], shape - own[:, : X + 1]), own)
-    return np.flatnonzero(distances(gaps, extents) <= most)
+
+@inner
+def _distance(offsets: Extents, extent: Extents, beam: float, line: float) -> float:
+    """Return how far beyond a peak's emission a place at these offsets from it lies."""
+    across = max(math.hypot(offsets[Y], offsets[X]) - extent[_RADIUS], 0.0)
+    along = max(offsets[Z] - extent[_HALF_WIDTH], 0.0)
+    return math.hypot(across / beam, along / line)
 
 
 @inner
@@ -65,7 +88,7 @@ def _nearest(extents: Extents, z: int, y: int, x: int, beam: float, line: float)
     return owner
 
 
-@kernel
+@inner
 def share_out(
     shells: NDArray[np.uint8],
     extents: Extents,
@@ -81,20 +104,35 @@ def share_out(
         stack[0, axis] = min(max(int(extents[row, axis] + 0.5), 0), shells.shape[axis] - 1)
     z, y, x = int(stack[0, 0]), int(stack[0, 1]), int(stack[0, 2])
     owners[z, y, x], count = _nearest(extents, z, y, x, beam, line), 1
+
+    def claims(z: int, y: int, x: int) -> bool:
+        if owners[z, y, x] >= 0 or shells[z, y, x] == OUTSIDE:
+            return False
+        owners[z, y, x] = _nearest(extents, z, y, x, beam, line) if len(extents) > 1 else 0
+        return bool(owners[z, y, x] == row)
+
+    # The stack holds runs along x that are the peak's, but whose neighbours have not been tried.
+    stack[0, 3] = x + 1
     while count:
         count -= 1
-        z0, y0, x0 = int(stack[count, 0]), int(stack[count, 1]), int(stack[count, 2])
-        for n in range(6):
-            z, y, x = beside(z0, y0, x0, n)
-            inside = 0 <= z < nz and 0 <= y < ny and 0 <= x < nx
-            if inside and owners[z, y, x] < 0 and shells[z, y, x] != OUTSIDE:
-                owners[z, y, x] = _nearest(extents, z, y, x, beam, line)
-                if owners[z, y, x] == row:
-                    stack[count, 0], stack[count, 1], stack[count, 2] = z, y, x
-                    count += 1
+        z0, y0 = int(stack[count, 0]), int(stack[count, 1])
+        first, stop = int(stack[count, 2]), int(stack[count, 3])
+        while first > 0 and claims(z0, y0, first - 1):
+            first -= 1
+        while stop < nx and claims(z0, y0, stop):
+            stop += 1
+        for n in range(4):
+            z, y, _ = beside(z0, y0, 0, n)
+            end = -1
+            for x in range(first, stop if 0 <= z < nz and 0 <= y < ny else first):
+                if claims(z, y, x):
+                    if x != end:
+                        stack[count, 0], stack[count, 1], stack[count, 2] = z, y, x
+                        count += 1
+                    stack[count - 1, 3] = end = x + 1
 
 
-@kernel
+@inner
 def sum_shells(
     values: Voxels,
     shells: NDArray[np.uint8],
@@ -110,14 +148,14 @@ def sum_shells(
             sums[1, numbers[i]] += 1
 
 
-@kernel
+@inner
 def outline(
     snr: Voxels,
     shells: NDArray[np.uint8],
     owners: NDArray[np.int32],
     row: int,
     last_shell: int,
-    open_faces: NDArray[np.bool_],
+    open_faces: Indices,
     saddles: NDArray[np.float64],
     runs: Runs,
 ) -> tuple[int, bool]:
@@ -138,7 +176,7 @@ def outline(
                 for n in range(6):
                     k, j, i = beside(z, y, x, n)
                     if not (0 <= k < nz and 0 <= j < ny and 0 <= i < nx):
-                        confined |= open_faces[n & 1, n >> 1]
+                        confined |= open_faces[n & 1, n >> 1] != 0
                         continue
                     other = owners[k, j, i]
                     if other >= 0 and other != row:
@@ -146,7 +184,7 @@ def outline(
     return count, confined
 
 
-@kernel
+@inner
 def follow_bridges(
     snr: Voxels,
     owners: NDArray[np.int32],

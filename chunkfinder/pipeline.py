@@ -94,14 +94,10 @@ def run(
         warn_of_idle_settings(settings)
         check_disk(planned, settings.scratch, directory)
         subject = str(cube.path or cube.voxels.key)
-        with open_engine(
-            settings.compute,
-            settings.scratch,
-            subject,
-            [directory],
-            progress,
-            client,
-            voxels_on_disk(cube),
-        ) as engine:
+        compute, scratch, voxels = settings.compute, settings.scratch, voxels_on_disk(cube)
+        with (
+            open_engine(compute, scratch, subject, [directory], progress, client, voxels) as engine,
+            engine.progress.following(planned.stages),
+        ):
             findings = search(cube, settings, engine)
             return Run(findings, write_products(findings, engine), engine.timings)

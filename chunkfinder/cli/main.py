@@ -208,20 +208,35 @@ def _run_many(
 
 @app.command()
 def plan(
-    source: Source, more: More = None, preset: Preset = None, overrides: Overrides = None
+    source: Source,
+    more: More = None,
+    preset: Preset = None,
+    overrides: Overrides = None,
+    detail: Annotated[
+        bool, typer.Option("--detail", help="List every stage, with its blocks and tasks.")
+    ] = False,
+    no_estimate: Annotated[
+        bool, typer.Option("--no-estimate", help="Skip the trial, and give no time.")
+    ] = False,
 ) -> None:
-    """Show the stages, memory and disk that a run would use.
+    """Show the steps, memory, disk and time that a run would take.
 
-    Only the cube's header is read.
+    The time comes from a few seconds' trial on a small piece of the cube, on this machine, in a
+    temporary folder on the scratch disk. All the rest comes from the header.
     """
     settings = settings_for(source, changes(preset, overrides), more)
 
     from chunkfinder import pipeline
-    from chunkfinder.cli.summary import summarise_plan
+    from chunkfinder.cli.plan import summarise_plan
     from chunkfinder.readers.open import open_cube
 
     cube = open_cube(settings.input.path, settings.input)
-    show(summarise_plan(pipeline.plan(cube, settings), cube, settings))
+    planned, estimated = pipeline.plan(cube, settings), None
+    if not no_estimate:
+        from chunkfinder.estimate.calibrate import estimate
+
+        estimated = estimate(cube, settings, planned, choose_progress())
+    show(summarise_plan(planned, cube, settings, estimated, detail))
 
 
 @app.command()

@@ -1,4 +1,4 @@
-"""The few lines that end a run, and the table that `chunkfinder plan` prints."""
+"""The few lines that end a run."""
 
 from __future__ import annotations
 
@@ -9,17 +9,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from chunkfinder.cli.display import plural, short_path
-from chunkfinder.engine.plan.budget import format_bytes
+from chunkfinder.cli.display import plural
 from chunkfinder.measure.flags import Flag, flag_names
 from chunkfinder.measure.known.forced import in_field
 from chunkfinder.output.views.axes import spectral_axis
 from chunkfinder.output.views.captions import integrated_as_shown
 
 if TYPE_CHECKING:
-    from chunkfinder.config.settings import Settings
     from chunkfinder.cube.cube import Cube
-    from chunkfinder.engine.plan.recorder import Plan
     from chunkfinder.measure.results import Columns
     from chunkfinder.output.findings import Findings
     from chunkfinder.pipeline import Run
@@ -106,45 +103,6 @@ def _known(known: Columns, cube: Cube) -> str:
     inside = int((in_field(known["x"], known["y"], cube) & ~np.isinf(known["z"])).sum())
     listed, matched = plural(len(known["id"]), "known object"), np.count_nonzero(known["id"])
     return f"Of {listed}, the cube covers {inside:,} and the catalogue has {matched:,}."
-
-
-def summarise_plan(plan: Plan, cube: Cube, settings: Settings) -> str:
-    """Each stage's blocks, memory and disk, and the totals."""
-    budget, stages, voxels = plan.budget, plan.stages, math.prod(cube.voxels.shape)
-    rows = [
-        ["stage", "block (z, y, x)", "tasks", "at once", "memory", "reads", "scratch", "output"]
-    ]
-    rows += [
-        [
-            stage.name,
-            ", ".join(map(str, stage.grid.block)),
-            f"{len(stage.tasks):,}",
-            str(min(stage.concurrency, len(stage.tasks))),
-            format_bytes(stage.peak),
-            f"{stage.voxels_read / voxels:.3g}",
-            *(format_bytes(n) if n else "-" for n in (stage.scratch_bytes, stage.output_bytes)),
-        ]
-        for stage in stages
-    ]
-    peak = max((stage.peak for stage in stages), default=budget.overhead)
-    scratch = format_bytes(plan.scratch_bytes)
-    written = sum(stage.output_bytes for stage in stages)
-    output = f"about {format_bytes(written)} and " if written else ""
-    size = format_bytes(4 * math.prod(cube.voxels.shape))
-    return "\n".join(
-        [
-            f"{describe_cube(cube)} ({size} as float32)",
-            "",
-            *aligned(rows, left=0),
-            "",
-            f"Workers  {budget.workers} ({settings.compute.scheduler})",
-            f"Memory   at most {format_bytes(peak)} of the {format_bytes(budget.limit)} allowed",
-            f"Reading  about {sum(s.voxels_read for s in stages) / voxels:.1f} times the cube",
-            f"Scratch  at most {scratch} in {short_path(settings.scratch)}",
-            f"Output   {output}what the sources take, in {short_path(settings.output.directory)}",
-            f"Files    about {plan.scratch_files:,}",
-        ]
-    )
 
 
 def aligned(rows: Sequence[Sequence[str]], left: int | None = None) -> list[str]:

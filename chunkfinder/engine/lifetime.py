@@ -66,7 +66,7 @@ def open_engine(
     directories = [scratch, *(path.absolute() for path in locks)]
     engine = Engine(plan_budget(compute, client, voxels), Scratch(scratch, subject), progress)
     with contextlib.ExitStack() as stack:
-        stack.enter_context(_stopping_on_sigterm())
+        stack.enter_context(stopping_on_sigterm())
         stack.enter_context(explaining_full_disk(directories))
         owner = stack.enter_context(locked(directories))
         engine.scratch.sweep()
@@ -146,7 +146,7 @@ def _announcing_compilation(progress: Progress) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _stopping_on_sigterm() -> Iterator[None]:
+def stopping_on_sigterm() -> Iterator[None]:
     """Unwind on SIGTERM, so that worker jobs are cancelled. A caller's own handler is kept."""
 
     def stop(*_: object) -> None:

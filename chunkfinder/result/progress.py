@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from html import escape
 from typing import Any
 
-from chunkfinder.engine.progress import Progress
+from chunkfinder.engine.progress import Forecasting, Progress
 
 _SECONDS_BETWEEN_UPDATES = 0.25
 
@@ -29,25 +29,28 @@ def showing_progress(wanted: bool | None) -> Iterator[Progress]:
         yield _Lines() if wanted else Progress()
 
 
-class _Lines(Progress):
+class _Lines(Forecasting):
     def start(self, stage: str, tasks: int, done: int) -> None:
-        self.note(f"{stage}: {tasks - done:,} of {tasks:,} tasks to do")
+        super().start(stage, tasks, done)
+        self.note(f"{stage}: {tasks - done:,} of {tasks:,} tasks to do{self.time_left('; ')}")
 
     def note(self, message: str) -> None:
         print(message, file=sys.stderr, flush=True)
 
 
-class _Bar(Progress):
+class _Bar(Forecasting):
     """Plain HTML, updated in place, which needs no widget extension."""
 
     def __init__(self, display: Any) -> None:
         self._handle = display({"text/plain": ""}, raw=True, display_id=True)
 
     def start(self, stage: str, tasks: int, done: int) -> None:
+        super().start(stage, tasks, done)
         self._stage, self._tasks, self._done = stage, tasks, done
         self._draw()
 
     def advance(self) -> None:
+        super().advance()
         self._done += 1
         if time.monotonic() - self._drawn >= _SECONDS_BETWEEN_UPDATES:
             self._draw()
@@ -61,4 +64,5 @@ class _Bar(Progress):
     def _draw(self) -> None:
         self._drawn = time.monotonic()
         bar = f'<progress value="{self._done}" max="{self._tasks}"></progress>'
-        self.show(f"{bar} {escape(self._stage)}: {self._done:,} of {self._tasks:,}")
+        done = f"{self._done:,} of {self._tasks:,}{self.time_left('; ')}"
+        self.show(f"{bar} {escape(self._stage)}: {done}")

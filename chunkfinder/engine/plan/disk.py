@@ -25,7 +25,7 @@ _NO_ROOM = {
 
 def check_disk(plan: Plan, scratch: Path, output: Path) -> None:
     """Refuse a run whose files cannot fit, allowing for those that earlier runs left for it."""
-    scratch_disk, output_disk = _existing(scratch), _existing(output)
+    scratch_disk, output_disk = nearest_existing(scratch), nearest_existing(output)
     scratch_bytes, files = plan.scratch_bytes, plan.scratch_files
     output_bytes = sum(stage.output_bytes for stage in plan.stages)
     together = scratch_disk.stat().st_dev == output_disk.stat().st_dev
@@ -62,7 +62,7 @@ def explaining_full_disk(directories: Sequence[Path]) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        full = [path for path in directories if _free(_existing(path))[0] < MIB]
+        full = [path for path in directories if _free(nearest_existing(path))[0] < MIB]
         # numpy and astropy report a short write without its error number.
         reason = _NO_ROOM.get(error.errno or (errno.ENOSPC if full else 0))
         if reason is None:
@@ -76,13 +76,14 @@ def explaining_full_disk(directories: Sequence[Path]) -> Iterator[None]:
 
 def is_local(path: Path) -> bool:
     """Whether a path is known to be on this node's own disk, and not a shared file system."""
-    place = _existing(path).resolve()
+    place = nearest_existing(path).resolve()
     mounts = [m for m in psutil.disk_partitions(all=True) if place.is_relative_to(m.mountpoint)]
     mounts.sort(key=lambda mount: len(mount.mountpoint))
     return bool(mounts) and mounts[-1].fstype in _LOCAL_KINDS
 
 
-def _existing(path: Path) -> Path:
+def nearest_existing(path: Path) -> Path:
+    """Return a path, or else its nearest parent that exists."""
     path = path.absolute()
     return next(parent for parent in (path, *path.parents) if os.path.exists(parent))
 

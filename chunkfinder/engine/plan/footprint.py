@@ -55,4 +55,11 @@ class Footprint(NamedTuple):
             moved = (move(axis, *span) for span in self[axis])
             return [(max(a, 0), min(b, cube[axis])) for a, b in moved if b > 0 and a < cube[axis]]
 
-        return Footprint(along(0), along(1), along(2))
+        return self._replace(z=along(0), y=along(1), x=along(2))
+
+
+class ExactFootprint(Footprint):
+    """Counts the voxels that tasks ask for, without the rest of the chunks that hold them."""
+
+    def in_chunks(self, chunk: Shape, cube: Shape) -> Footprint:
+        return self

@@ -1,0 +1,1 @@
+"""How long a run will take, from a trial on a small piece of the cube."""

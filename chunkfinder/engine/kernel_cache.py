@@ -119,6 +119,7 @@ def _ingredients(value: Any, seen: set[int]) -> Iterator[object]:
     if hasattr(value, "py_func"):
         yield sorted(value.targetoptions.items())
         value = value.py_func
+    value = getattr(value, "_defn", value)  # the function behind an intrinsic
     if isinstance(value, FunctionType):
         if id(value) in seen or value.__module__.partition(".")[0] in ("numpy", "numba"):
             return

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from chunkfinder.engine.blocks import Box, Grid
 from chunkfinder.engine.checkpoint import records
 from chunkfinder.engine.jit import kernel
+from chunkfinder.engine.vectors import LANES, less, load, lowest_bit, repeated
 from chunkfinder.volumes.volume import Voxels
 
 BYTES_PER_BRIGHT_VOXEL = 8  # in scratch: its index and its value
@@ -37,7 +38,7 @@ class BrightVoxels(NamedTuple):
     ) -> BrightVoxels | None:
         """Return those above `level`, or below minus that too. None if there are over `most`."""
         flat, high = voxels.reshape(-1), np.float32(level)
-        indices = np.empty(most + _GROUP, np.uint32)
+        indices = np.empty(most + 2 * _GROUP, np.uint32)
         low = -high if both_signs else np.float32(-np.inf)
         if flat.size >> 32 or (count := _find_beyond(flat, low, high, indices)) < 0:
             return None
@@ -114,17 +115,19 @@ def _find_beyond(
     values: Voxels, low: np.float32, high: np.float32, indices: NDArray[np.uint32]
 ) -> int:
     """List the values outside `low` to `high`, and count them; -1 if they do not fit."""
-    count = np.uint64(0)
-    for start in range(0, values.size, _GROUP):
-        first, size = np.uint64(start), np.uint64(min(_GROUP, values.size - start))
-        hits = np.int32(0)
-        for at in range(size):
-            hits = np.int32(hits + ((values[first + at] > high) | (values[first + at] < low)))
-        if not hits:
-            continue
-        if count + size > indices.size:
+    count, lows, highs = 0, repeated(low), repeated(high)
+    whole = values.size - values.size % _GROUP
+    for start in range(0, whole, _GROUP):
+        bits = 0
+        for lane in range(0, _GROUP, LANES):
+            vector = load(values, start + lane)
+            bits |= (less(vector, lows) | less(highs, vector)) << lane
+        if count + 2 * _GROUP > indices.size:
             return -1
-        for at in range(first, first + size):
-            indices[count] = at
-            count += np.uint64((values[at] > high) | (values[at] < low))
-    return int(np.int64(count))
+        while bits:
+            indices[np.uint64(count)] = start + lowest_bit(bits)
+            count, bits = count + 1, bits & (bits - 1)
+    for at in range(whole, values.size):
+        indices[count] = at
+        count += (values[at] > high) | (values[at] < low)
+    return count

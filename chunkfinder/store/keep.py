@@ -132,6 +132,7 @@ def storing_stage(
         task_voxels=_SHARD_VOXELS,
         held=held,
         reads=volume.voxels_read,
+        enlarge=True,
     )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -24,6 +25,8 @@ _SMALLEST_BLOCK_VOXELS = 1 << 16
 # Rows are contiguous on disk and in the kernels' inner loops, so x is cut last.
 _ASPECT: Shape = (1, 1, 8)
 _FEWEST_TASKS, _MOST_TASKS = 16, 4096
+# Enlarged blocks are still enough for a cluster, and each step must save this share of the reading.
+_FEWEST_ENLARGED, _LEAST_SAVING = 1024, 0.01
 
 
 def format_bytes(count: float) -> str:
@@ -125,6 +128,7 @@ class Budget:
         reads: Callable[[Footprint], float] | None = None,
         halo: Shape = (0, 0, 0),
         passes: float = 1.0,
+        enlarge: bool = False,
         scratch_bytes: int = 0,
         output_bytes: int = 0,
         files: int = 0,
@@ -146,12 +150,22 @@ class Budget:
         reads, halo, passes
             The `voxels_read` of the Volume that tasks read, how far beyond a block they read it,
             and how many times. Without `reads`, each voxel counts once.
+        enlarge
+            On a large cube, let blocks exceed `voxels` where that saves reading halos.
         scratch_bytes, output_bytes, files
             What the stage writes, its checkpoints included.
         """
+
+        def read_in(block: Shape) -> float:
+            boxes = Footprint.of(Grid(Box.of(shape), block)).padded(halo, shape)
+            return reads(boxes) if reads else boxes.size
+
         room = self.usable - held
         if self.block is None:
-            block = _plan_block(shape, need, self.share(room, self.workers), whole, align, voxels)
+            share = self.share(room, self.workers)
+            block = _plan_block(shape, need, share, whole, align, voxels)
+            if enlarge:
+                block = _enlarged(block, shape, lambda b: need(b) <= share, read_in, whole, align)
         else:
             sizes = zip(self.block, shape, whole, strict=True)
             block = triple(n if spans else min(b, n) for b, n, spans in sizes)
@@ -175,9 +189,8 @@ class Budget:
         most = min(max(math.prod(shape) // task_voxels, _FEWEST_TASKS), _MOST_TASKS)
         concurrency = max(min(self.workers, room // max(each, 1)), 1)
         peak = self.overhead + held + concurrency * each
-        boxes = Footprint.of(grid).padded(halo, shape)
-        read, written = reads(boxes) if reads else boxes.size, (scratch_bytes, output_bytes, files)
-        return Stage(name, grid, most, concurrency, each, peak, passes, *written, read)
+        written = scratch_bytes, output_bytes, files
+        return Stage(name, grid, most, concurrency, each, peak, passes, *written, read_in(block))
 
 
 def _plan_block(
@@ -197,4 +210,28 @@ def _plan_block(
         step = align[axis] if block[axis] > align[axis] else 1
         half = -(-block[axis] // (2 * step)) * step
         block = triple(half if a == axis else b for a, b in enumerate(block))
+    return block
+
+
+def _enlarged(
+    block: Shape,
+    shape: Shape,
+    fits: Callable[[Shape], bool],
+    read_in: Callable[[Shape], float],
+    whole: Axes,
+    align: Shape,
+) -> Shape:
+    """Double one side of a block at a time, perhaps halving another, while less is then read."""
+    most = math.prod(shape) // _FEWEST_ENLARGED
+    while math.prod(block) <= most:
+        options = []
+        halvable = [a for a in (0, 1) if not whole[a] and block[a] % (2 * align[a]) == 0]
+        for longer, shorter in itertools.product(range(3), [None, *halvable]):
+            sides = [n // 2 if axis == shorter else n for axis, n in enumerate(block)]
+            sides[longer] = min(2 * block[longer], shape[longer])
+            if math.prod(sides) <= most and fits(option := triple(sides)):
+                options.append((read_in(option), math.prod(option), option))
+        if not options or min(options)[0] >= (1 - _LEAST_SAVING) * read_in(block):
+            break
+        block = min(options)[2]
     return block

@@ -6,21 +6,33 @@ block begins, and exact zeros stay zero.
 
 import math
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from chunkfinder.engine.blocks import Box, Grid, Shape
+from chunkfinder.engine.blocks import Box, Shape, triple, with_halo
 from chunkfinder.engine.jit import inner, kernel
+from chunkfinder.engine.vectors import LANES, load, lowest_bit, prefetch, repeated, store, transpose
 
 _Value = TypeVar("_Value", bound=np.generic)
 # A C-ordered part of a cube, and the index in the cube of its first element.
 Window = tuple[NDArray[_Value], Shape]
 
-_LINE = 16  # float32 values in a cache line
-_STRETCH = 2048  # values summed at a time, so that partial sums stay in the first cache
-_TILE = 1 << 16  # values in a plane of a tile, so that two such planes stay in the second
+# A tile's plane stays in the second cache. A tile is longer where the halo would be much of it.
+_AHEAD = 2  # channels; the processor does not foresee steps from one to the next
+_TILE_ROWS, _TILE_COLUMNS, _TILE_HALOS = 256, 1024, 8
+
+
+class _Work(NamedTuple):
+    """Where each part lies in one array of workspace, whose rows are `pitch` apart."""
+
+    pitch: int
+    slab: int  # from one y to the next in the tile, which comes first and is indexed y, z, x
+    plane: int  # one channel, for the passes along y
+    strip: int  # 16 of its rows, transposed for the passes along x
+    sums: int  # of four neighbours, for a wide boxcar
+    size: int
 
 
 @dataclass(frozen=True)
@@ -46,11 +58,10 @@ class Boxcars:
         reach = self.radius_xy * self.passes
         return self.radius_z, reach, reach
 
-    def workspace(self, outer: Shape) -> int:
-        """Bytes that `smooth` needs beside its input, of shape `outer`, and its output."""
-        rows = min(outer[1], self._tile_rows(outer[2]) + 2 * self.halo[1])
-        channels_in_reach, work_planes = 2 * self.radius_z + 1, 3  # of float32
-        return 4 * (channels_in_reach + work_planes) * self._plane_size(rows, outer[2])
+    def workspace(self, block: Shape, cube: Shape) -> int:
+        """Bytes that `smooth` needs for a box of this shape, beside its input and its output."""
+        blank_rows = block[0] * block[1]
+        return 4 * (self._layout(self._tile(block), cube).size + LANES) + blank_rows
 
     def smooth(
         self,
@@ -65,131 +76,211 @@ class Boxcars:
         Masked voxels count as `replacement` with their own sign. Blanks count as zero, as does
         all beyond the cube in every pass, and stay blank.
         """
-        out = np.empty(box.shape, np.float32)
-        _, height, width = box.padded(self.halo, cube).shape
-        step = self._tile_rows(width)
-        size = self._plane_size(min(height, step + 2 * self.halo[1]), width)
-        memory = np.empty((2 * self.radius_z + 3) * size + _LINE, np.float32)
-        work = memory[-memory.ctypes.data // 4 % _LINE :]
-        offsets = np.empty(2 * max(self.radius_xy, self.radius_z) + 1, np.uint64)
-        for tile in Grid(box, (cube[0], step, cube[2])):
-            work.fill(0)
-            _smooth_tile(
-                voxels, mask, np.float32(replacement), tuple(tile),
-                tuple(tile.padded(self.halo, cube)), (self.radius_xy, self.passes, self.radius_z),
-                self._pitch(width), size, work, offsets, (out, box.start),
-            )  # fmt: skip
+        out, tile = np.empty(box.shape, np.float32), self._tile(box.shape)
+        layout = self._layout(tile, cube)
+        memory = np.empty(layout.size + LANES, np.float32)
+        work = memory[-memory.ctypes.data // 4 % LANES :]  # from the start of a cache line
+        _smooth_box(
+            voxels, mask, np.float32(replacement), (self.radius_xy, self.passes, self.radius_z),
+            cube, tile, tuple(layout), work, np.empty(box.shape[:2], np.bool_), (out, box.start),
+        )  # fmt: skip
         return out
 
-    def _tile_rows(self, width: int) -> int:
-        return max(_TILE // width, 16 * self.halo[1], 1)
+    def _tile(self, block: Shape) -> Shape:
+        """The shape of the parts that a block is smoothed in, all about equal."""
+        depth, reach = (_TILE_HALOS * n for n in self.halo[:2])
+        most = max(depth, 1), max(_TILE_ROWS, 2 * reach), max(_TILE_COLUMNS, 2 * reach)
+        if not self.passes:  # rows are then independent
+            most = max(2 * depth, _TILE_ROWS // 8), 4, _TILE_COLUMNS
+        return triple(-(-n // -(-n // m)) for n, m in zip(block, most, strict=True))
 
-    def _pitch(self, width: int) -> int:
-        """The length of a row with the zeros that part it from the next."""
-        return -(-(width + self.radius_xy) // _LINE) * _LINE
-
-    def _plane_size(self, rows: int, width: int) -> int:
-        # The extra lines keep successive planes out of the same cache sets.
-        return (rows + 2 * self.radius_xy) * self._pitch(width) + 5 * _LINE
-
-
-@inner
-def _mean_of_shifts(
-    work: NDArray[np.float32], target: int, offsets: NDArray[np.uint64], count: int, length: int
-) -> None:
-    """Set `length` values from `target` to the mean of those from each of `count` offsets.
-
-    `count` is odd. Unsigned indices spare the test for negative ones, which bars vector code.
-    """
-    scale = np.float32(1 / count)
-    head = 3 if count == 3 else 5 if count % 4 == 1 else 7
-    for start in range(0, length, _STRETCH):
-        n = np.uint64(min(_STRETCH, length - start))
-        out, s = work[target + start :], work[start:]
-        a, b, c = offsets[0], offsets[1], offsets[2]
-        if head == 3:
-            for i in range(n):
-                out[i] = (s[a + i] + s[b + i] + s[c + i]) * scale
-        elif head == 5:
-            d, e = offsets[3], offsets[4]
-            for i in range(n):
-                out[i] = (s[a + i] + s[b + i] + s[c + i] + s[d + i] + s[e + i]) * scale
-        else:
-            d, e, f, g = offsets[3], offsets[4], offsets[5], offsets[6]
-            for i in range(n):
-                part = s[a + i] + s[b + i] + s[c + i] + s[d + i]
-                out[i] = (part + (s[e + i] + s[f + i] + s[g + i])) * scale
-        for k in range(head, count, 4):
-            a, b, c, d = offsets[k], offsets[k + 1], offsets[k + 2], offsets[k + 3]
-            for i in range(n):
-                out[i] += (s[a + i] + s[b + i] + s[c + i] + s[d + i]) * scale
+    def _layout(self, tile: Shape, cube: Shape) -> _Work:
+        radius_z, reach, _ = self.halo
+        _, height, width = with_halo(tile, self.halo, cube)
+        height += -height % LANES if self.passes else 0
+        # Odd numbers keep neighbouring rows out of the same cache sets.
+        pitch = (-(-width // LANES) | 1) * LANES
+        slab, margins = (tile[0] | 1) * pitch, reach + self.radius_xy
+        plane = height * slab + 2 * radius_z * pitch
+        strip = plane + (height + margins) * pitch
+        sums = strip + (pitch + margins) * LANES
+        longest = max(tile[0] + 2 * radius_z, height + margins, pitch + margins)
+        return _Work(pitch, slab, plane, strip, sums, sums + longest * LANES)
 
 
 @kernel
-def _smooth_tile(
+def _smooth_box(
     voxels: Window[np.float32],
     mask: Window[np.uint8],
     replacement: np.float32,
-    tile: tuple[Shape, ...],
-    outer: tuple[Shape, ...],
     boxcars: tuple[int, int, int],
-    pitch: int,
-    size: int,
+    cube: Shape,
+    tile: Shape,
+    layout: tuple[int, ...],
     work: NDArray[np.float32],
-    offsets: NDArray[np.uint64],
+    has_blanks: NDArray[np.bool_],
     result: Window[np.float32],
 ) -> None:
-    """Make the box `tile` of the result from the box `outer` of the voxels.
-
-    `work` is zeroed planes of `size`: a ring of the channels in reach, then two that take turns.
-    Smoothing along z comes first, so that no channel of the halo is smoothed on the sky.
-    """
-    values, (vz, vy, vx) = voxels
-    bits, (mz, my, mx) = mask
-    out, (oz, oy, _) = result
-    (z0, y0, x0), (z1, y1, x1) = tile
-    (front, low, left), (back, high, right) = outer
+    """Smooth along z first, so that no channel of the halo is smoothed on the sky."""
+    (values, (vz, vy, vx)), (out, (oz, oy, ox)) = voxels, result
     radius, passes, radius_z = boxcars
-    width, ring = right - left, 2 * radius_z + 1
-    margin, length = radius * pitch, (high - low) * pitch
-    for z in range(front, z1 + radius_z):
-        plane = z % ring * size + margin
-        for y in range(low, high):
-            row = plane + (y - low) * pitch
-            if z >= back:
-                for i in range(np.uint64(width)):
-                    work[np.uint64(row) + i] = 0
-                continue
-            for i in range(np.uint64(width)):
-                value = values[z - vz, y - vy, np.uint64(left - vx) + i]
-                work[np.uint64(row) + i] = value if value == value else np.float32(0)
-            if not bits.size:
-                continue
-            masked = np.uint8(0)
-            for byte in range(bits.shape[2]):
-                masked |= bits[z - mz, y - my, byte]
-            for x in range(left, right if masked else left):
-                if bits[z - mz, y - my, np.uint64((x >> 3) - mx)] & (128 >> (x & 7)):
-                    at = np.uint64(row + x - left)
-                    work[at] = -replacement if work[at] < 0 else replacement
-        centre = z - radius_z
-        if centre < z0:
-            continue
-        for turn in range(0 if radius_z else 1, 2 * passes + 1):
-            target = (ring + turn % 2) * size + margin
-            count = 2 * radius + 1 if turn else ring
-            step = 1 if turn <= passes else pitch
-            for k in range(count):
-                channel = (z + 1 + k) % ring * size + margin
-                offsets[k] = plane + (k - radius) * step if turn else channel
-            _mean_of_shifts(work, target, offsets, count, length)
-            if 0 < turn <= passes:
-                for y in range(high - low):
-                    for gap in range(width, pitch):
-                        work[np.uint64(target + y * pitch + gap)] = 0
-            plane = target
-        for y in range(y0, y1):
-            at = np.uint64(plane + (y - low) * pitch + x0 - left)
-            for i in range(np.uint64(x1 - x0)):
-                value, smoothed = values[centre - vz, y - vy, np.uint64(x0 - vx) + i], work[at + i]
-                out[centre - oz, y - oy, i] = smoothed if value == value else value
+    pitch, slab, plane, _, sums, _ = layout
+    reach, (nz, ny, nx), flat = radius * passes, out.shape, values.reshape(-1)
+    ahead = _AHEAD * values.shape[1] * values.shape[2]
+    for z0 in range(oz, oz + nz, tile[0]):
+        for y0 in range(oy, oy + ny, tile[1]):
+            for x0 in range(ox, ox + nx, tile[2]):
+                z1, y1 = min(z0 + tile[0], oz + nz), min(y0 + tile[1], oy + ny)
+                low, high = max(y0 - reach, 0), min(y1 + reach, cube[1])
+                length = min(tile[2], ox + nx - x0)
+                left, right = max(x0 - reach, 0), min(x0 + length + reach, cube[2])
+                for y in range(low, high):
+                    first = (y - low) * slab
+                    for z in range(z0 - radius_z, z1 + radius_z):
+                        row, filled = first + (z - z0 + radius_z) * pitch, 0
+                        if 0 <= z < cube[0]:
+                            source = ((z - vz) * values.shape[1] + y - vy) * values.shape[2] - vx
+                            filled = right - left
+                            for x in range(left, right if radius_z else left, LANES):
+                                prefetch(values, source + ahead + x)
+                            blanks = _copy_row(flat, source + left, filled, work, row)
+                            if z0 <= z < z1 and y0 <= y < y1:
+                                has_blanks[z - oz, y - oy] = blanks
+                            _replace(mask, z, y, left, right, replacement, work, row)
+                        for x in range(np.uint64(row + filled), np.uint64(row + pitch)):
+                            work[x] = 0
+                    for x in range(0, right - left if radius_z else 0, LANES):
+                        _boxcar(work, first + x, pitch, z1 - z0, 2 * radius_z + 1, sums)
+                for z in range(z0, z1):
+                    first, step = (z - z0) * pitch, slab
+                    if passes:
+                        _smooth_sky(work, first, high - low, right - left, radius, passes, layout)
+                        first, step = plane, pitch
+                    for y in range(y0, y1):
+                        at, to = np.uint64(first + (y - low) * step + x0 - left), np.uint64(x0 - ox)
+                        for i in range(np.uint64(length)):
+                            out[z - oz, y - oy, to + i] = work[at + i]
+                        for i in range(np.uint64(length if has_blanks[z - oz, y - oy] else 0)):
+                            value = values[z - vz, y - vy, np.uint64(x0 - vx) + i]
+                            out[z - oz, y - oy, to + i] = work[at + i] if value == value else value
+
+
+@inner
+def _copy_row(
+    values: NDArray[np.float32], first: int, length: int, work: NDArray[np.float32], row: int
+) -> bool:
+    """Copy voxels with zero for each blank, and say whether there was one."""
+    blanks = np.int32(0)
+    for i in range(np.uint64(length)):
+        value = values[np.uint64(first) + i]
+        work[np.uint64(row) + i] = value if value == value else np.float32(0)
+        blanks = np.int32(blanks + (value != value))
+    return bool(blanks)
+
+
+@inner
+def _replace(
+    mask: Window[np.uint8],
+    z: int,
+    y: int,
+    left: int,
+    right: int,
+    replacement: np.float32,
+    work: NDArray[np.float32],
+    row: int,
+) -> None:
+    bits, (mz, my, mx) = mask
+    if not bits.size:
+        return
+    first, end, masked = np.uint64(left // 8 - mx), np.uint64((right + 7) // 8 - mx), np.uint8(0)
+    for byte in range(first, end):
+        masked |= bits[z - mz, y - my, byte]
+    for byte in range(first, end if masked else first):
+        eight = np.int64(bits[z - mz, y - my, byte])
+        while eight:
+            x, eight = 8 * (mx + np.int64(byte)) + 7 - lowest_bit(eight), eight & (eight - 1)
+            if left <= x < right:
+                at = np.uint64(row + x - left)
+                work[at] = -replacement if work[at] < 0 else replacement
+
+
+@inner
+def _smooth_sky(
+    work: NDArray[np.float32],
+    first: int,
+    height: int,
+    width: int,
+    radius: int,
+    passes: int,
+    layout: tuple[int, ...],
+) -> None:
+    """Smooth one channel of the tile along x and then y, leaving it at the layout's `plane`."""
+    pitch, slab, plane, strip, sums, _ = layout
+    reach = radius * passes
+    for y in range(0, height, LANES):
+        for x in range(0, width, LANES):
+            transpose(work, first + y * slab + x, slab, work, strip + (reach + x) * LANES, LANES)
+        _boxcars(work, strip, LANES, width, radius, passes, sums)
+        for x in range(0, width, LANES):
+            transpose(work, strip + x * LANES, LANES, work, plane + (reach + y) * pitch + x, pitch)
+    for x in range(0, width, LANES):
+        _boxcars(work, plane + x, pitch, height, radius, passes, sums)
+
+
+@inner
+def _boxcars(
+    work: NDArray[np.float32], at: int, step: int, length: int, radius: int, passes: int, sums: int
+) -> None:
+    """Smooth a line of vectors, with zeros beyond it. Each pass moves it `radius` towards `at`."""
+    for left in range(passes - 1, -1, -1):
+        first = at + left * radius * step
+        for n in range(radius):
+            store(work, first + n * step, repeated(0))
+            store(work, first + (radius + length + n) * step, repeated(0))
+        _boxcar(work, first, step, length, 2 * radius + 1, sums)
+
+
+@inner
+def _boxcar(
+    work: NDArray[np.float32], at: int, step: int, length: int, count: int, sums: int
+) -> None:
+    """Set each of `length` vectors to the mean of the odd `count` that begin with it.
+
+    The first three, five or seven are added, then the rest in fours. Neighbouring means share
+    those partial sums, which unlike a running sum do not depend on where the line begins.
+    """
+    scale, end = repeated(np.float32(1 / count)), at + length * step
+    head = 3 if count == 3 else 5 if count % 4 == 1 else 7
+    if count > head:
+        first = at + head * step
+        a, b, c = load(work, first), load(work, first + step), load(work, first + 2 * step)
+        for n in range(length + count - head - 4):
+            d = load(work, first + (n + 3) * step)
+            store(work, sums + n * LANES, (a + b + c + d) * scale)
+            a, b, c = b, c, d
+    a, b = load(work, at), load(work, at + step)
+    if head == 3:
+        for place in range(at, end, step):
+            c = load(work, place + 2 * step)
+            store(work, place, (a + b + c) * scale)
+            a, b = b, c
+    elif head == 5:
+        c, d = load(work, at + 2 * step), load(work, at + 3 * step)
+        for place in range(at, end, step):
+            e = load(work, place + 4 * step)
+            store(work, place, (a + b + c + d + e) * scale)
+            a, b, c, d = b, c, d, e
+    else:
+        c, d = load(work, at + 2 * step), load(work, at + 3 * step)
+        e, f = load(work, at + 4 * step), load(work, at + 5 * step)
+        abc, bcd, cde, def_ = a + b + c, b + c + d, c + d + e, d + e + f
+        for place in range(at, end, step):
+            g = load(work, place + 6 * step)
+            efg = e + f + g
+            store(work, place, (abc + d + efg) * scale)
+            abc, bcd, cde, def_, d, e, f = bcd, cde, def_, efg, e, f, g
+    for n in range(length if count > head else 0):
+        mean = load(work, at + n * step)
+        for k in range(n, n + count - head, 4):
+            mean = mean + load(work, sums + k * LANES)
+        store(work, at + n * step, mean)

@@ -70,7 +70,7 @@ def test_boxcars_for_a_gaussian(fwhm, expected):
 
 
 @given(
-    sizes=st.tuples(st.integers(0, 5), st.integers(1, 3), st.integers(0, 8)),
+    sizes=st.tuples(st.integers(0, 5), st.integers(1, 3), st.integers(0, 16)),
     start=st.tuples(*[st.integers(0, n - 1) for n in SHAPE]),
     block=st.tuples(*[st.integers(1, 30)] * 3),
 )
@@ -82,7 +82,7 @@ def test_any_box_is_smoothed_as_in_the_whole(monkeypatch, data, sizes, start, bl
     replaced = np.where(masked, np.copysign(1.5, data), data)
     np.testing.assert_allclose(whole, reference.smoothed(replaced, *sizes), atol=2e-6)
 
-    monkeypatch.setattr(boxcars.Boxcars, "_tile_rows", lambda *_: 7)
+    monkeypatch.setattr(boxcars.Boxcars, "_tile", lambda *_: (3, 7, 18))
     box = Box.of(block).shifted(start).overlap(Box.of(SHAPE))
     outer = box.padded(kernel.halo, SHAPE)
     part = kernel.smooth((data[outer.slices].copy(), outer.start), mask, 1.5, box, SHAPE)

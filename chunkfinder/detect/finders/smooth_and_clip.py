@@ -90,7 +90,7 @@ class _Smoothed(Derived):
     def need(self, block: Shape) -> int:
         outer = with_halo(block, self.boxcars.halo, self.shape)
         mask = outer[0] * outer[1] * (outer[2] // 8 + 2)  # a bit a voxel, a spare byte at each end
-        smoothing = voxel_bytes(block) + self.boxcars.workspace(outer)
+        smoothing = voxel_bytes(block) + self.boxcars.workspace(block, self.shape)
         if self._held is not None:
             return mask + smoothing
         return mask + max(self.source.need(outer), voxel_bytes(outer) + smoothing)
@@ -116,22 +116,29 @@ class SmoothAndClipFinder(Finder):
     scale_noise: ScaleNoiseSettings | None
 
     def find(self, prepared: Prepared, cube: Cube, engine: Engine) -> Detection:
-        data, noise = prepared.searched, self.method.noise
-        mask = _clip_all(data, self._rounds(cube), self.method, engine)
-        sigma = sampled_noise(data, noise, engine) if self.method.kernels_xy else None
+        data, noise, rounds = prepared.searched, self.method.noise, self._rounds(cube)
+        bookmark = engine.folder("smooth and clip", _clip_all, data, rounds, self.method) / "rounds"
+        done, mask = _resume(bookmark, engine)
+        hold = len(rounds) - done >= _WORTH_HOLDING and _can_hold(data, engine.budget)
+        if hold:  # which spares each round a read
+            data = keep(data, engine, "read into memory", in_memory=True)
+        with engine.holding(voxel_bytes(data.shape) if hold else 0):
+            mask = _clip_all(data, rounds, done, mask, self.method, bookmark, engine)
+            sigma = sampled_noise(data, noise, engine) if self.method.kernels_xy else None
+            sample = noise_sample(data, cube, self.statistics)
+            distribution = Distribution(sample, engine, "statistics", guess=True)
+            summary = distribution.summarise()
         if sigma is not None and not sigma > 0:
             warn(
                 f"The noise of the cube is {sigma}, so smooth_and_clip has no proper threshold. It "
                 f"is measured about zero, with filter.noise.flux_range: {noise.flux_range}. "
                 "Subtract any continuum, and blank any padding with input.zeros_are_blank."
             )
-        distribution = Distribution(noise_sample(data, cube, self.statistics), engine, "statistics")
-        summary = distribution.summarise()
         found = statistics_of(summary, summary, self.statistics.robust)
         middle, spread = (found.middle, found.spread) if sigma is None else (0.0, sigma)
         return Detection(
             ThresholdMask(mask, Thresholds(0.5), cube.flagged),
-            data,
+            prepared.searched,
             replace(found, threshold=level_of(self.threshold, middle, spread, cube)),
             distribution.counts,
             both_signs=True,
@@ -163,27 +170,27 @@ class SmoothAndClipFinder(Finder):
 
 
 def _clip_all(
-    data: Volume, rounds: list[_Round], method: SmoothAndClipSettings, engine: Engine
+    data: Volume,
+    rounds: list[_Round],
+    done: int,
+    mask: StoredVolume | None,
+    method: SmoothAndClipSettings,
+    bookmark: Path,
+    engine: Engine,
 ) -> StoredVolume:
-    """Return the mask after the last round, going on from those that an earlier run finished."""
-    bookmark = engine.folder("smooth and clip", _clip_all, data, rounds, method) / "rounds"
-    done, mask = _resume(bookmark, engine)
-    hold = len(rounds) - done >= _WORTH_HOLDING and _can_hold(data, engine.budget)
-    if hold:  # which spares each round a read
-        data = keep(data, engine, "read into memory", in_memory=True)
-    with engine.holding(voxel_bytes(data.shape) if hold else 0):
-        for number, round_ in enumerate(rounds[done:], done + 1):
-            volume = data
-            if round_.boxcars is not None and mask is not None and method.replacement is not None:
-                level = method.replacement * sampled_noise(data, method.noise, engine)
-                volume = _Smoothed(data, round_.boxcars, mask, level)
-            elif round_.boxcars is not None:
-                volume = _Smoothed(data, round_.boxcars, None, 0.0)
-            earlier, mask = mask, _run_round(volume, round_, mask, engine)
-            engine.on_disk(seal, mask.array, mask, Tally().counts(), {})
-            engine.on_disk(records.save, bookmark, (number, mask.array.path.name, mask.key))
-            if earlier is not None:
-                engine.scratch.free(earlier.array.path)
+    """Return the mask after the last round, going on from the `mask` of those that are `done`."""
+    for number, round_ in enumerate(rounds[done:], done + 1):
+        volume = data
+        if round_.boxcars is not None and mask is not None and method.replacement is not None:
+            level = method.replacement * sampled_noise(data, method.noise, engine)
+            volume = _Smoothed(data, round_.boxcars, mask, level)
+        elif round_.boxcars is not None:
+            volume = _Smoothed(data, round_.boxcars, None, 0.0)
+        earlier, mask = mask, _run_round(volume, round_, mask, engine)
+        engine.on_disk(seal, mask.array, mask, Tally().counts(), {})
+        engine.on_disk(records.save, bookmark, (number, mask.array.path.name, mask.key))
+        if earlier is not None:
+            engine.scratch.free(earlier.array.path)
     assert mask is not None
     return mask
 
@@ -260,6 +267,7 @@ def _stage(volume: Volume, name: str, budget: Budget) -> Stage:
             voxels=voxels,
             held=sample_held(shape),
             reads=volume.voxels_read,
+            enlarge=True,
         )
 
     nz, ny, nx = (stage := plan(budget)).grid.block

@@ -28,12 +28,13 @@ from chunkfinder.statistics.windows import (
 )
 from chunkfinder.store.keep import FILL_BYTES, fill_array
 from chunkfinder.store.shards import ShardedArray
-from chunkfinder.volumes.volume import Volume, Voxels, voxel_bytes
+from chunkfinder.volumes.volume import Volume, Voxels, quotient, voxel_bytes
 
 Indices = NDArray[np.int64]
 # For each voxel along an axis: the nodes below, above and nearest, and the weight of that above.
 _Table = tuple[NDArray[np.uint32], Doubles]
 _BYTES_A_NODE = 160  # its window's bounds and its statistic, with their copies
+_STRETCH = 32  # voxels that are interpolated at a time
 _VALUES_A_CALL = 1 << 24  # so that a signal is soon answered
 # The default grid puts each voxel in about 9 windows. Past both limits, a map is refused.
 _MOST_OVERLAP, _MOST_VALUES = 2000, 10**10
@@ -84,20 +85,29 @@ class GridMap(Volume):
         self.shape = triple(axis.length for axis in axes)
 
     def read(self, box: Box) -> Voxels:
+        out = np.empty(box.shape, np.float32)
+        self._spread(out, box, dividing=False)
+        return out
+
+    def need(self, block: Shape) -> int:
+        return voxel_bytes(block) + self.need_to_divide(block)
+
+    def divide(self, values: Voxels, box: Box) -> None:
+        self._spread(values, box, dividing=True)
+
+    def need_to_divide(self, block: Shape) -> int:
+        nodes = math.prod(n // axis.step + 3 for n, axis in zip(block, self._axes, strict=True))
+        nodes_and_one_plane, axis_tables = 8 * nodes, 120 * sum(block) + 16 * _STRETCH
+        return nodes_and_one_plane + axis_tables + self.nodes.workspace
+
+    def _spread(self, out: Voxels, box: Box, dividing: bool) -> None:
         ranges = zip(self._axes, *box, strict=True)
         tables = [axis.table(start, stop, self._interpolate) for axis, start, stop in ranges]
         used = Box(triple(n.min() for n, _ in tables), triple(n.max() + 1 for n, _ in tables))
         nodes = self.nodes.read(used)
         nodes[nodes == GAP] = np.nan
         z, y, x = (((n - n.min()).astype(np.uint32), weights) for n, weights in tables)
-        out = np.empty(box.shape, np.float32)
-        _spread_nodes(nodes, z, y, x, np.empty(nodes.shape[2], np.float32), out)
-        return out
-
-    def need(self, block: Shape) -> int:
-        nodes = math.prod(n // axis.step + 3 for n, axis in zip(block, self._axes, strict=True))
-        node_values, axis_tables = 4 * nodes, 100 * sum(block)
-        return voxel_bytes(block) + node_values + axis_tables + self.nodes.workspace
+        _spread_nodes(nodes, z, y, x, out, dividing)
 
 
 def measure_grid(
@@ -140,7 +150,7 @@ def measure_grid(
 
     halo = triple(max(axis.window - axis.step, 0) // 2 for axis in axes)
     stage = engine.budget.stage(
-        name, volume.shape, need, align=step, reads=volume.voxels_read, halo=halo
+        name, volume.shape, need, align=step, reads=volume.voxels_read, halo=halo, enlarge=True
     )
     compute = partial(_measure_nodes, volume, axes, statistic, flux_range)
     nodes = fill_array(compute, reduced(volume.shape, step), "float32", stage, engine, step)
@@ -178,24 +188,58 @@ def _between(
 
 
 @kernel
-def _spread_nodes(nodes: Voxels, z: _Table, y: _Table, x: _Table, row: Voxels, out: Voxels) -> None:
+def _spread_nodes(
+    nodes: Voxels, z: _Table, y: _Table, x: _Table, out: Voxels, dividing: bool
+) -> None:
     """Interpolate along z at the nodes, then along y at their columns, then along x.
 
-    Wherever a step cannot be taken, the voxel keeps the value of its nearest node.
+    Wherever a step cannot be taken, the voxel keeps the value of its nearest node. The result
+    goes in `out`, or else divides it.
     """
     (zs, z_weights), (ys, y_weights), (xs, x_weights) = z, y, x
+    plane, columns = np.empty(nodes.shape[1:], np.float32), np.empty(nodes.shape[2], np.float32)
+    row, weights = np.empty(len(xs) + _STRETCH, np.float32), np.zeros(len(xs) + _STRETCH)
+    ends = np.empty(len(xs), np.int64)  # of the stretch of voxels between the same two nodes
+    for i in range(len(xs) - 1, -1, -1):
+        goes_on = i + 1 < len(xs) and x_weights[i] > 0 and x_weights[i + 1] > 0
+        weights[i], ends[i] = x_weights[i], ends[i + 1] if goes_on else i + 1
     for k in range(len(zs)):
         z0, z1, zn, along_z = zs[k, 0], zs[k, 1], zs[k, 2], z_weights[k]
+        for j in range(nodes.shape[1]):
+            for i in range(nodes.shape[2]):
+                plane[j, i] = _between(nodes[z0, j, i], nodes[z1, j, i], along_z, nodes[zn, j, i])
         for j in range(len(ys)):
             y0, y1, yn, along_y = ys[j, 0], ys[j, 1], ys[j, 2], y_weights[j]
-            if along_y != along_y:
+            if along_y == along_y:
+                for i in range(len(columns)):
+                    columns[i] = _between(plane[y0, i], plane[y1, i], along_y, nodes[zn, yn, i])
+                _along_x(columns, nodes[zn, yn], xs, weights, ends, row)
+            elif not (j and yn == ys[j - 1, 2] and y_weights[j - 1] != y_weights[j - 1]):
                 for i in range(len(xs)):
-                    out[k, j, i] = nodes[zn, yn, xs[i, 2]]
-                continue
-            for i in range(len(row)):
-                below = _between(nodes[z0, y0, i], nodes[z1, y0, i], along_z, nodes[zn, y0, i])
-                above = _between(nodes[z0, y1, i], nodes[z1, y1, i], along_z, nodes[zn, y1, i])
-                row[i] = _between(below, above, along_y, nodes[zn, yn, i])
+                    row[i] = nodes[zn, yn, xs[i, 2]]
             for i in range(len(xs)):
-                nearest = nodes[zn, yn, xs[i, 2]]
-                out[k, j, i] = _between(row[xs[i, 0]], row[xs[i, 1]], x_weights[i], nearest)
+                out[k, j, i] = quotient(out[k, j, i], row[i]) if dividing else row[i]
+
+
+@inner
+def _along_x(
+    columns: Voxels,
+    nearest: Voxels,
+    xs: NDArray[np.uint32],
+    weights: Doubles,
+    ends: Indices,
+    row: Voxels,
+) -> None:
+    at = np.uint64(0)
+    while at < len(xs):
+        below, above = columns[xs[at, 0]], columns[xs[at, 1]]
+        rise, end = np.float64(above) - below, np.uint64(ends[at])
+        if end - at > 1 and abs(rise) < np.inf:
+            # Whole vectors are quickest, and the next stretch writes over what is too much.
+            for first in range(at, end, np.uint64(_STRETCH)):
+                for lane in range(np.uint64(_STRETCH)):
+                    row[first + lane] = below + rise * weights[first + lane]
+        else:
+            for i in range(at, end):
+                row[i] = _between(below, above, weights[i], nearest[xs[i, 2]])
+        at = end

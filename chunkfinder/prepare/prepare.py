@@ -22,7 +22,9 @@ from chunkfinder.config.sections.input import (
 from chunkfinder.config.sections.search import StatisticsSettings, WaveletSettings
 from chunkfinder.config.settings import Settings
 from chunkfinder.cube.cube import Cube
+from chunkfinder.engine.blocks import Box, Grid
 from chunkfinder.engine.engine import Engine
+from chunkfinder.engine.plan.footprint import Footprint
 from chunkfinder.errors import warn
 from chunkfinder.prepare.prepared import Prepared
 from chunkfinder.prepare.weights import WeightCut, relative_weights
@@ -67,6 +69,7 @@ def prepare(
     given, flag = steps.input, steps.flag
     companion = partial(open_companion, cube=cube, engine=engine)
 
+    as_read = data
     if flag.cube:
         from chunkfinder.prepare.flagging import Flagged
 
@@ -111,7 +114,7 @@ def prepare(
     # Fluxes need the cube's own unit, so once that is lost they come from the data as read.
     rescaled = bool(given.noise or given.weights or steps.scale_noise)
     subtracted = bool(steps.continuum or steps.ripple)
-    if (rescaled or subtracted) and given.convert:
+    if (rescaled or subtracted) and given.convert and _reads_more(searched, as_read):
         searched = keep(searched, engine, "prepare")
     if subtracted and not rescaled:
         measured = searched
@@ -142,6 +145,12 @@ def prepare(
         continuum=continuum,
         outliers=outliers,
     )
+
+
+def _reads_more(prepared: Volume, data: Volume) -> bool:
+    """Whether each read needs a second cube. If not, preparing again costs less than a store."""
+    whole = Footprint.of(Grid(Box.of(data.shape), data.shape))
+    return prepared.voxels_read(whole) > data.voxels_read(whole)
 
 
 def _blank(data: Volume, cube: Cube, steps: Preparation, blank_flagged: bool) -> Volume:

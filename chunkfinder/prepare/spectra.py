@@ -5,12 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from chunkfinder.engine.jit import inner, kernel
-from chunkfinder.statistics.noise import MAD_TO_STD, Doubles, Floats
-from chunkfinder.statistics.selection import median
+from chunkfinder.engine.jit import kernel
+from chunkfinder.engine.vectors import LANES, transpose
+from chunkfinder.statistics.noise import Doubles, Floats, spread_of
 
-_BATCH = 1 << 16  # voxels turned into contiguous spectra at a time
-_FEWEST_SPECTRA = 16  # a cache line of each channel
+_BATCH = 1 << 17  # voxels turned into contiguous spectra at a time
 
 
 def spectrum_spreads(values: Floats) -> Floats:
@@ -49,34 +48,42 @@ def subtract_lines(values: Floats, first: int, fits: Doubles) -> None:
 
 def spectra_workspace(channels: int) -> int:
     """Bytes that measuring spectra needs beside its argument and its result."""
-    two_batches = 2 * 4 * max(_BATCH, _FEWEST_SPECTRA * channels)
+    two_batches = 2 * 4 * max(_BATCH, LANES * channels)
     work_spectra_and_mask = (2 * 4 + 1) * channels
     return two_batches + work_spectra_and_mask
 
 
 def _batches(values: Floats) -> Iterator[tuple[slice, Floats]]:
-    columns = values.reshape(len(values), -1)
-    step = max(_BATCH // len(values), _FEWEST_SPECTRA)
+    columns = np.ascontiguousarray(values).reshape(len(values), -1)
+    step = max(_BATCH // len(values) // LANES, 1) * LANES
     for first in range(0, columns.shape[1], step):
         pixels = slice(first, first + step)
-        yield pixels, columns[:, pixels].T.copy()
+        spectra = np.empty((min(step, columns.shape[1] - first), len(values)), np.float32)
+        _copy_spectra(columns, first, spectra)
+        yield pixels, spectra
 
 
-@inner
-def _spread(values: Floats, magnitudes: Floats) -> float:
-    count = np.int32(0)
-    for i in range(values.size):
-        magnitudes[i] = abs(values[i])
-        count = np.int32(count + (values[i] == values[i]))
-    # An odd count asks for the value of rank count // 2 alone, not a mean of two.
-    return MAD_TO_STD * median(magnitudes, np.int64(count | 1)) if count else np.nan
+@kernel
+def _copy_spectra(columns: Floats, first: int, spectra: Floats) -> None:
+    """Copy columns, from number `first` on, to the rows of `spectra`."""
+    (count, channels), pixels = spectra.shape, columns.shape[1]
+    for z in range(0, channels, LANES):
+        for n in range(0, count, LANES):
+            if z + LANES <= channels and n + LANES <= count:
+                transpose(
+                    columns, z * pixels + first + n, pixels, spectra, n * channels + z, channels
+                )
+                continue
+            for k in range(z, min(z + LANES, channels)):
+                for i in range(n, min(n + LANES, count)):
+                    spectra[i, k] = columns[k, first + i]
 
 
 @kernel
 def _spreads(spectra: Floats, out: Floats) -> None:
     magnitudes = np.empty(spectra.shape[1], np.float32)
     for n in range(len(spectra)):
-        out[n] = _spread(spectra[n], magnitudes)
+        out[n] = spread_of(spectra[n], magnitudes)
 
 
 @kernel
@@ -99,7 +106,7 @@ def _fit(
         for z in range(channels - 2 * shift):
             below, above = spectra[n, z], spectra[n, np.uint64(z + 2 * shift)]
             difference[np.uint64(z + shift)] = below - above
-        limit = threshold * _spread(difference, magnitudes)
+        limit = threshold * spread_of(difference, magnitudes)
         for z in range(channels):
             if abs(difference[z]) > limit:
                 for near in range(max(z - padding, 0), min(z + padding + 1, channels)):

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from chunkfinder.engine.jit import kernel
 from chunkfinder.statistics.histogram import FineTally, Histogram, bracket_median, central_values
+from chunkfinder.statistics.selection import median
 from chunkfinder.volumes.counts import TALLY_BYTES, Tally
 
 Statistic = Literal["mad", "std", "gauss"]
@@ -88,7 +89,22 @@ def joint_extremes(pieces: Iterable[Floats]) -> tuple[float, float]:
 
 def list_spread(pieces: Callable[[], Iterable[Floats]], length: int) -> float:
     """The noise of a list, from the upper median of its non-blank |values|; NaN if it has none."""
-    return MAD_TO_STD * _median_magnitude(lambda: (p[p == p] for p in pieces()), length, upper=True)
+    if length <= _HELD:
+        parts = [piece.ravel() for piece in pieces()]
+        whole = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        return spread_of(whole, np.empty_like(whole))
+    return MAD_TO_STD * _median_magnitude(pieces, length, upper=True)
+
+
+@kernel
+def spread_of(values: Floats, magnitudes: Floats) -> float:
+    """`list_spread` for a list in memory. `magnitudes` is workspace of the same size."""
+    count = np.int32(0)
+    for i in range(values.size):
+        magnitudes[i] = abs(values[i])
+        count = np.int32(count + (values[i] == values[i]))
+    # An odd count asks for the value of rank count // 2 alone, not a mean of two.
+    return MAD_TO_STD * median(magnitudes, np.int64(count | 1)) if count else np.nan
 
 
 def gaussian_widths(rows: Floats, flux_range: FluxRange) -> Doubles:
@@ -100,7 +116,7 @@ def gaussian_widths(rows: Floats, flux_range: FluxRange) -> Doubles:
 
 def _median_magnitude(parts: Callable[[], Iterable[Floats]], most: int, upper: bool) -> float:
     """The exact median of |v| over at most `most` values; `upper` takes no mean of two."""
-    if most <= _HELD:
+    if most <= _HELD and not upper:
         held, count = np.empty(most, np.float32), 0
         for part in parts():
             np.abs(part, out=held[count : count + part.size])
@@ -109,7 +125,7 @@ def _median_magnitude(parts: Callable[[], Iterable[Floats]], most: int, upper: b
             return np.nan
         held[:count].partition(count // 2)
         above = float(held[count // 2])
-        return above if upper or count % 2 else (float(held[: count // 2].max()) + above) / 2
+        return above if count % 2 else (float(held[: count // 2].max()) + above) / 2
 
     coarse = Tally()
     for part in parts():

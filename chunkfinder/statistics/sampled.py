@@ -14,13 +14,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chunkfinder.config.settings import NoiseSettings
-from chunkfinder.engine.blocks import Box, Grid, Shape
+from chunkfinder.engine.blocks import Box, Grid, Shape, triple
 from chunkfinder.engine.engine import Engine
 from chunkfinder.engine.plan.budget import Stage
+from chunkfinder.engine.plan.footprint import Footprint
 from chunkfinder.statistics.noise import joint_extremes, list_noise, list_workspace
 from chunkfinder.volumes.volume import Volume, Voxels, voxel_bytes
 
 _TARGET = 999_983
+# To read one voxel takes as long as to read so many more in a block.
+_READ_COST = 1 << 18
 
 
 class Visitor(Protocol):
@@ -63,7 +66,10 @@ def _measure(
     visit: Visitor | None,
     engine: Engine,
 ) -> float:
-    shape = volume.shape
+    shape, ends = volume.shape, settings.statistic == "gauss"
+    size, stride = math.prod(shape), sample_stride(shape)
+    each = volume.voxels_read(Footprint([(0, 1)], [(0, 1)], [(0, 1)]))
+    singly = not (visit or ends or any(volume.whole)) and each > 0 and stride > each + _READ_COST
     stage = stage or engine.budget.stage(
         "sample the noise",
         shape,
@@ -73,7 +79,8 @@ def _measure(
         held=sample_held(shape),
         reads=volume.voxels_read,
     )
-    size, stride = math.prod(shape), sample_stride(shape)
+    if singly:
+        stage = replace(stage, voxels_a_pass=size // stride * each)
     sample, extremes = np.empty(size // stride, np.float32), []
 
     def take(_: int, share: _Share) -> None:
@@ -82,7 +89,7 @@ def _measure(
 
     places_and_values = 2 * sample.nbytes + 8 * len(stage.grid)
     stage = replace(stage, scratch_bytes=stage.scratch_bytes + places_and_values)
-    task = partial(_sample_blocks, volume, settings.statistic == "gauss", visit)
+    task = partial(_sample_blocks, volume, ends, singly, visit)
     engine.run(stage, task, take, kind=_Share, folder=visit.folder if visit else None)
     if not extremes:
         return math.nan
@@ -116,15 +123,16 @@ def sample_held(shape: Shape) -> int:
     return voxel_bytes((1, 1, count)) + list_workspace(count, count)
 
 
-def _sample_blocks(volume: Volume, ends: bool, visit: Visitor | None, blocks: Grid) -> _Share:
-    shares = [_sample_block(volume, ends, visit, box) for box in blocks]
+def _sample_blocks(
+    volume: Volume, ends: bool, singly: bool, visit: Visitor | None, blocks: Grid
+) -> _Share:
+    shares = [_sample_block(volume, ends, singly, visit, box) for box in blocks]
     return _Share(*(np.concatenate(field) for field in zip(*shares, strict=True)))
 
 
-def _sample_block(volume: Volume, ends: bool, visit: Visitor | None, box: Box) -> _Share:
-    values = volume.read(box)
-    if visit is not None:
-        visit(box, values)
+def _sample_block(
+    volume: Volume, ends: bool, singly: bool, visit: Visitor | None, box: Box
+) -> _Share:
     (z0, y0, x0), (z1, y1, x1), (_, ny, nx) = box.start, box.stop, volume.shape
     stride = sample_stride(volume.shape)
     # Counted from the sample's first voxel, each row's start tells which places fall in it.
@@ -134,6 +142,15 @@ def _sample_block(volume: Volume, ends: bool, visit: Visitor | None, box: Box) -
     counts = -(-(starts + x1 - x0) // stride) - first
     rows = np.repeat(np.arange(len(starts)), counts)
     places = np.arange(len(rows)) + (first - counts.cumsum() + counts)[rows]
-    chosen = values.reshape(-1, x1 - x0)[rows, places * stride - starts[rows]]
-    extremes = np.array(joint_extremes([values]) if ends else (np.nan, np.nan), np.float32)
-    return _Share(places.astype(np.int32), chosen, extremes)
+    columns, extremes = places * stride - starts[rows], (np.nan, np.nan)
+    if singly:
+        corners = zip(*np.divmod(rows, y1 - y0), columns, strict=True)
+        boxes = (Box.of((1, 1, 1)).shifted(triple(c)).shifted(box.start) for c in corners)
+        chosen = np.array([volume.read(voxel).item() for voxel in boxes], np.float32)
+    else:
+        values = volume.read(box)
+        if visit is not None:
+            visit(box, values)
+        chosen = values.reshape(-1, x1 - x0)[rows, columns]
+        extremes = joint_extremes([values]) if ends else extremes
+    return _Share(places.astype(np.int32), chosen, np.array(extremes, np.float32))

@@ -29,17 +29,19 @@ class Rescaled(Derived):
         self.other, self.weights = other, weights
 
     def read(self, box: Box) -> Voxels:
-        values, other = self.source.read(box), self.other.read(box)
+        values = self.source.read(box)
+        if not self.weights:
+            self.other.divide(values, box)
+            return values
+        other = self.other.read(box)
         with np.errstate(all="ignore"):
-            if self.weights:
-                values *= np.sqrt(other, out=other)
-            else:
-                values /= other
+            values *= np.sqrt(other, out=other)
         del other
         return blank_infinities(values)
 
     def need(self, block: Shape) -> int:
-        return max(self.source.need(block), voxel_bytes(block) + self.other.need(block))
+        other = self.other.need(block) if self.weights else self.other.need_to_divide(block)
+        return max(self.source.need(block), voxel_bytes(block) + other)
 
 
 class Difference(Derived):

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from chunkfinder.engine.blocks import NO_AXES, Axes, Box, Shape
 from chunkfinder.engine.checkpoint.keys import attributes_of, key_of
+from chunkfinder.engine.jit import inner, kernel
 from chunkfinder.engine.plan.footprint import Footprint
 
 if TYPE_CHECKING:
@@ -22,6 +23,19 @@ Voxels = NDArray[np.float32]
 
 def voxel_bytes(shape: Shape) -> int:
     return 4 * math.prod(shape)
+
+
+@inner
+def quotient(value: np.float32, divisor: np.float32) -> np.float32:
+    """Return one voxel over another, or a blank if that is not finite."""
+    result = value / divisor
+    return np.float32(np.nan) if abs(result) == np.inf else result
+
+
+@kernel
+def _divide(values: Voxels, divisors: Voxels) -> None:
+    for i in range(values.size):
+        values[i] = quotient(values[i], divisors[i])
 
 
 class Volume(ABC):
@@ -60,6 +74,14 @@ class Volume(ABC):
     def need(self, block: Shape) -> int:
         """Return the most bytes held while reading a box of this shape, the result included."""
         return voxel_bytes(block)
+
+    def divide(self, values: Voxels, box: Box) -> None:
+        """Divide other voxels of a box by these, in place, and blank whatever is not finite."""
+        _divide(values.reshape(-1), self.read(box).reshape(-1))
+
+    def need_to_divide(self, block: Shape) -> int:
+        """Return the most bytes that `divide` holds, beside the voxels that it is given."""
+        return self.need(block)
 
     def voxels_read(self, boxes: Footprint) -> float:
         """Return how many stored voxels are read to give these boxes, halos included."""

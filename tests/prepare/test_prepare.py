@@ -138,6 +138,31 @@ def test_window_noise_leaves_out_blanks(statistic, flux_range):
     assert_close(window_statistic(data, windows, statistic, flux_range), [*expected, np.nan])
 
 
+@pytest.mark.parametrize("flux_range", ["negative", "positive", "full"])
+@pytest.mark.parametrize("ties", [False, True])
+def test_large_windows_that_follow_from_their_neighbours(flux_range, ties):
+    data = reference.noisy_cube((24, 40, 160), blank=0.1)
+    data[:, :, 120:] *= 3  # which spoils the guess
+    data[:, :, 40:80] -= np.float32(0.02)
+    data = np.round(data * 64) / 64 if ties else data
+    windows = np.array([[0, 23, 1, 39, x, x + w] for w in (21, 64, 75) for x in range(0, 85, 7)])
+    lists = (data[a:b, c:d, e:f] for a, b, c, d, e, f in windows)
+    expected = [reference.noise(v[~np.isnan(v)], "mad", flux_range) for v in lists]
+    np.testing.assert_allclose(window_statistic(data, windows, "mad", flux_range), expected, 1e-7)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_the_prepared_cube_is_stored_only_to_spare_reading_a_second(
+    tmp_path, make_engine, weighted
+):
+    data = reference.noisy_cube(SHAPE)
+    cube, engine = make_cube(tmp_path / "cube.fits", data), make_engine()
+    given = {"weights": write_cube(tmp_path / "w.fits", np.ones_like(data))} if weighted else {}
+    settings = Settings.model_validate({"input": given, "scale_noise": {"method": "local"}})
+    prepare(cube.voxels, cube, Preparation.of(settings), engine)
+    assert any(engine.scratch.root.glob("prepare-*")) == weighted
+
+
 @examples(max_examples=10)
 @given(
     block=BLOCKS,

@@ -1,4 +1,5 @@
 import itertools
+from functools import partial
 
 import numpy as np
 import pytest
@@ -7,8 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from chunkfinder.config.settings import NoiseSettings
+from chunkfinder.engine.plan.recorder import record
 from chunkfinder.statistics import noise, sampled
-from chunkfinder.volumes.volume import ArrayVolume
+from chunkfinder.volumes.volume import ArrayVolume, Volume
 
 ESTIMATORS = list(itertools.product(["mad", "std", "gauss"], ["negative", "positive", "full"]))
 
@@ -45,3 +47,23 @@ def test_no_negative_voxels_give_no_noise(make_engine, statistic, value):
     volume = ArrayVolume(np.full((3, 4, 5), value, np.float32))
     settings = NoiseSettings(statistic=statistic)
     assert np.isnan(sampled.sampled_noise(volume, settings, make_engine()))
+
+
+class Counting(Volume):
+    def __init__(self, array):
+        self.array, self.shape, self.key, self.count = array, array.shape, "counting", 0
+
+    def read(self, box):
+        self.count += box.size
+        return self.array[box.slices].copy()
+
+
+@given(block=st.tuples(*[st.integers(7, 30)] * 3))
+def test_a_thin_sample_is_read_alone(make_engine, monkeypatch, block):
+    monkeypatch.setattr(sampled, "_TARGET", 500)
+    monkeypatch.setattr(sampled, "_READ_COST", 10)
+    volume, engine = Counting(reference.noisy_cube((20, 25, 18))), make_engine(block, workers=1)
+    found = sampled.sampled_noise(volume, NoiseSettings(), engine)
+    assert found == pytest.approx(reference.noise(volume.array, "mad", "negative", 17), 1e-11)
+    (stage,) = record(partial(sampled.sampled_noise, volume, NoiseSettings()), engine.budget).stages
+    assert volume.count == stage.voxels_read == 9000 // 17

@@ -7,7 +7,7 @@ import re
 
 SIZE_KEYWORD = re.compile(r"BM(AJ|IN)\d*")
 CHANNEL_KEYWORD = re.compile(r"(BMAJ|BMIN|BPA)(\d+)")
-BEAM_HISTORY = re.compile(r"\b(BMAJ|BMIN|BPA) *=|RESTOR: *Beam *=")
+BEAM_HISTORY = re.compile(r"\b(BMAJ|BMIN|BPA) *=|RESTOR: *Beam *=|restoration: ")
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[EDed][-+]?\d+)?"
 _DEGREES = {
@@ -20,6 +20,7 @@ _DEGREES = {
 # These note the beam as the user gave it, in arcseconds. AIPS's own card is in degrees.
 _AIPS_TASKS = ("APCLN", "CCRES", "CONVL", "IMAGR", "MX", "RSTOR", "SCIMG", "SCMAP", "VTESS")
 _MIRIAD = re.compile(rf"RESTOR: *Beam *= *({_NUMBER}) *x *({_NUMBER}) *arcsec, *pa *= *({_NUMBER})")
+_CASA = re.compile(rf"restoration: +({_NUMBER}) by ({_NUMBER}) \(arcsec\) at pa ({_NUMBER})")
 
 
 def _named_unit(text: str) -> float | None:
@@ -47,7 +48,7 @@ def history_card(lines: list[str]) -> str | None:
     earlier = ""
     for line in lines:
         task = line.split()[0]
-        if found := _MIRIAD.search(line):
+        if found := _MIRIAD.search(line) or _CASA.search(line):
             beams[True] = [_real(found[1]) / 3600, _real(found[2]) / 3600, _real(found[3])]
             continue
         terms = dict(re.findall(rf"\b(BMAJ|BMIN|BPA) *= *({_NUMBER})", line))

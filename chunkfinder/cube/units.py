@@ -50,6 +50,8 @@ _WHOLE = {
 }
 # A temperature scale named after the unit: K(Tmb), K (Ta*), K [T_A*].
 _TEMPERATURE_SCALE = re.compile(r"(?<=K)\s*[(\[]\s*T[^)\]]*[)\]]", re.IGNORECASE)
+# The scale alone gives no unit, though astropy would read terabits, terayears or teraamperes.
+_BARE_SCALE = re.compile(r"\bT[abAB]\b")
 
 
 def parse_unit(text: str) -> units.UnitBase | None:
@@ -58,9 +60,13 @@ def parse_unit(text: str) -> units.UnitBase | None:
     if text.isupper() or "s-1" in text or text.lower() == "kms":
         text = _WHOLE.get(text.lower(), text)
     text = re.sub(r"[A-Za-z]+", lambda word: _WORDS.get(word[0].lower(), word[0]), text)
+    # AIPS shortens the beam in "JY/B*M/S", which is not per byte.
+    text = re.sub(r"(?<=Jy)\s*/\s*[Bb]\b", "/beam", text)
     # In CASA's "Jy/beam.km/s", only the beam divides.
     text = re.sub(r"\s*/\s*beam[\s.*]+(?=[A-Za-z])", " beam-1 ", text)
     if re.search(r"(\*\*|\^)[(+-]*\d{3}", text):  # no real unit has such a power
+        return None
+    if _BARE_SCALE.search(text):
         return None
     with warnings.catch_warnings(action="ignore"):
         try:

@@ -44,8 +44,11 @@ def sky_cards(cards: Cards, x: int, y: int, plate_carree: str | None = None) -> 
         raise InputError("CDELTn or CDi_j give pixels no sensible size; correct the header")
     second = math.copysign(math.hypot(c, d), d or 1)
     first = math.copysign(math.hypot(a, b), (a * d - b * c) * second)
+    if is_polynomial := _has_polynomial(sky):
+        first = second = 1.0  # wcslib applies it between PC and CDELT, and it takes degrees
+        _warn_of_polynomial_in_pixels(cards, axes)
     sky |= {"CDELT1": first, "CDELT2": second}
-    if b or c:
+    if b or c or is_polynomial:
         sky |= {"PC1_1": a / first, "PC1_2": b / first, "PC2_1": c / second, "PC2_2": d / second}
     sky |= {key: number(cards, key) for key in ("LONPOLE", "LATPOLE") if key in cards}
     if text_of(sky, "CTYPE1").endswith("-SIP"):
@@ -57,6 +60,22 @@ def sky_cards(cards: Cards, x: int, y: int, plate_carree: str | None = None) -> 
         sky |= _reference_system(cards)
     _warn_of_unused_distortion(cards, sky)
     return _centred(_as_meant(sky, axis_type(cards, x), plate_carree), cards, axes)
+
+
+def _has_polynomial(sky: Cards) -> bool:
+    """Whether PVi_m are a distortion: in TPV, or in TAN as SCAMP writes it."""
+    projection = text_of(sky, "CTYPE1")[5:]
+    is_scamp = any(key.startswith("PV") and int(key[4:]) > 4 for key in sky)
+    return projection == "TPV" or (projection == "TAN" and is_scamp)
+
+
+def _warn_of_polynomial_in_pixels(cards: Cards, axes: tuple[int, int]) -> None:
+    has_pc, has_cd = (any(f"{k}{i}_{j}" in cards for i in axes for j in axes) for k in ("PC", "CD"))
+    if (has_pc or not has_cd) and any(number(cards, f"CDELT{i}", 1.0) != 1 for i in axes):
+        warn(
+            "The distortion in PVi_m is applied to degrees, as TPV defines it. That moves "
+            "positions from where astropy puts them, which applies it before CDELTn."
+        )
 
 
 def _warn_of_unused_distortion(cards: Cards, sky: Cards) -> None:

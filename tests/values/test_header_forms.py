@@ -7,7 +7,7 @@ import pytest
 from astropy import units as u
 from astropy.io import fits
 from astropy.wcs import WCS
-from cubes import make_cube, make_header, write_cube
+from cubes import PIXEL, make_cube, make_header, write_cube
 from numpy.testing import assert_allclose
 
 import chunkfinder
@@ -33,6 +33,7 @@ def opened(cards, **settings):
          "HISTORY UVMOD BMAJ= 2.0 BMIN= 1.0"],
         ["HISTORY IMAGR BMAJ = 36.0 / asec", "HISTORY IMAGR BMIN = 18.0", "HISTORY IMAGR BPA = 30"],
         ["HISTORY RESTOR: Beam =  3.600E+01 x  1.800E+01 arcsec, pa =  3.000E+01 degrees"],
+        ["HISTORY > restoration: 36 by 18 (arcsec) at pa 30 (deg)"],
         ["BMAJ    = 36.0 / [arcsec] major axis", "BMIN    = '0.3 arcmin'", "BPA     = 30"],
         ["BMAJ    = 0.01 / 36 arcsec", "BMIN    = 0.005 / degrees, not arcsec", "BPA     = 30"],
         ["CLEANBMJ= 0.01", "CLEANBMN= 0.005", "CLEANBPA= 30"],
@@ -79,6 +80,8 @@ def test_a_beam_before_the_image(tmp_path):
         ("2.5e-3 W/m2/um", "2.5e-3 W / (m2 um)"),
         ("FLAM16", "1e-16 erg / (cm2 s Angstrom)"),
         ("Jy/pixel", "Jy"),
+        ("JY/B", "Jy"),
+        ("JY/B*M/S", "Jy m / s"),
         ("mJy/arcsec^2", "mJy"),
         ("MJy/sr", "MJy"),
         ("counts/s", "count / s"),
@@ -130,7 +133,28 @@ def test_an_axis_is_understood_or_said(caplog, cards, kind, last, said):
     assert said in caplog.text if said else not caplog.text
 
 
+POLYNOMIAL = {"PV1_0": 1e-3, "PV1_1": 1.01, "PV1_4": 0.3, "PV2_1": 1.0, "PV2_5": -0.2}
+TPV = {"CTYPE1": "RA---TPV", "CTYPE2": "DEC--TPV"} | POLYNOMIAL
+SCAMP = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN"} | POLYNOMIAL
+STEPS = {"CDELT1": None, "CDELT2": None, "CD1_1": -PIXEL, "CD2_2": PIXEL}
+
+
+@pytest.mark.parametrize("cards", [TPV | STEPS, SCAMP | STEPS, TPV])
+def test_a_polynomial_distortion_takes_degrees(caplog, cards):
+    cube = opened(cards)
+    xi, eta = -PIXEL * (150 - 4), PIXEL * (160 - 3)
+    xi, eta = 1e-3 + 1.01 * xi + 0.3 * xi**2, eta - 0.2 * xi * eta
+    plain = WCS(make_header((9, 9), CTYPE1="RA---TAN", CTYPE2="DEC--TAN"))
+    expected = plain.wcs_pix2world(4 - xi / PIXEL, 3 + eta / PIXEL, 0)
+    assert_allclose(cube.coordinates.sky(150, 160), expected, atol=1e-9)
+    assert_allclose(cube.coordinates.pixel(*expected), [150, 160], atol=1e-4)
+    assert cube.coordinates.pixel_size == pytest.approx(PIXEL)
+    assert ("before CDELTn" in caplog.text) == (cards is TPV)
+
+
 FORMS = {
+    "TPV": CD | TPV | {"CD3_3": 2e4},
+    "SCAMP": CD | SCAMP | {"CD3_3": 2e4},
     "LINEAR": CD | {"CTYPE3": "LINEAR", "CUNIT3": "Angstrom", "CRVAL3": 6e3, "CD3_3": 1.25},
     "VELOCITY": {"CTYPE3": "VELOCITY", "CUNIT3": "km/s", "CRVAL3": 900.0, "CDELT3": 4.0},
     "unknown in PC": {"CTYPE3": "FARADAY", "CUNIT3": None, "CDELT3": 1.0, "PC3_3": 2.5},
@@ -175,6 +199,8 @@ def test_every_image_has_the_inputs_coordinates(tmp_path, cards):
     [
         ({"CTYPE1": "RA--SIN", "CTYPE2": "DEC-SIN"}, "moves positions"),
         ({"A_ORDER": 2, "B_ORDER": 2, "A_2_0": 1e-3}, "SIP coefficients are left out"),
+        ({"BUNIT": "Tb"}, "not a known unit"),
+        ({"BUNIT": "TA"}, "not a known unit"),
         ({"CRPIX1": 9000.0}, "input.pixel_scale"),
         ({"CASAMBM": True}, "CASAMBM"),
         ({"BMAJ": 8e-5, "BMIN": 8e-5}, "Check that BMAJ"),

@@ -41,7 +41,7 @@ def run_batch(
     if failed:
         lines.append(
             f"{plural(len(failed), 'cube')} failed, with the errors above. The same command will "
-            "search only those again."
+            "search only what failed."
         )
     show("\n".join(lines))
     # 2 says that bad input was the only trouble.

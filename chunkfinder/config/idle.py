@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from functools import reduce
 
-from chunkfinder.config.sections.search import MatchedSettings
+from chunkfinder.config.sections.search import MatchedSettings, feels_edges
 from chunkfinder.config.settings import Settings, SmoothAndClipSettings
 from chunkfinder.errors import warn
 
@@ -47,7 +47,6 @@ def _idle(settings: Settings) -> Iterator[tuple[str, str, str]]:
             yield "filter", "rescale", "has no effect without scale_noise"
     if isinstance(method, MatchedSettings):
         yield "statistics", "region robust", "acts on snr_peak, but not on what is found"
-        yield "input", "trim", "has no effect on the matched finder"
     if scaling or given.noise or given.weights:
         rescaled = "is compared with voxels that are weighted or divided by their noise"
         yield "threshold", "flux", rescaled
@@ -69,12 +68,16 @@ def _idle(settings: Settings) -> Iterator[tuple[str, str, str]]:
             yield "reliability", "iterations tolerance", "has no effect without auto_scale"
     if output.duchamp or output.sofia:  # their files use these too
         return
+    if not feels_edges(method):
+        yield "input", "trim", "acts only on 2D and 3D wavelets, and on a truncated Gaussian"
     if not settings.measure.survey_columns:
         yield "measure", "physical", "has no effect without measure.survey_columns"
     for names, products in (
         ("compress_mask", ["mask"]),
         ("region_shape", ["regions"]),
         ("cubelet_margin_xy cubelet_margin_z", ["cubelets"]),
+        ("max_plots", ["report", "plots"]),
+        ("max_stamps", ["report"]),
     ):
         if output.products and not set(products) & set(output.products):
             yield (

@@ -5,7 +5,12 @@ Each filter is imported only when it is used, since loading its kernels takes ti
 
 from __future__ import annotations
 
-from chunkfinder.config.sections.search import GaussianSettings, HanningSettings, WaveletSettings
+from chunkfinder.config.sections.search import (
+    GaussianSettings,
+    HanningSettings,
+    WaveletSettings,
+    feels_edges,
+)
 from chunkfinder.engine.blocks import Box, Shape
 from chunkfinder.engine.engine import Engine
 from chunkfinder.errors import warn
@@ -31,7 +36,7 @@ def apply_filter(
     store
         A smoothed cube is kept in scratch, not computed again at each read.
     """
-    trim = trim and _feels_edges(method)
+    trim = trim and feels_edges(method)
     box = occupied_box(data, engine) if trim else Box.of(data.shape)
     if missing := _missing_axis(method, box.shape):
         warn(f"The {method.method} filter is switched off, as the data {missing}.")
@@ -52,13 +57,6 @@ def apply_filter(
         if store:
             volume = keep(volume, engine, method.method)
     return Embedded(volume, box, data.shape) if trimmed else volume
-
-
-def _feels_edges(method: Method) -> bool:
-    """Whether a blank border differs, to this filter, from the edge of the cube."""
-    if isinstance(method, WaveletSettings):
-        return method.dimensions > 1
-    return isinstance(method, GaussianSettings) and method.edges == "truncate"
 
 
 def _missing_axis(method: Method, shape: Shape) -> str | None:

@@ -92,6 +92,13 @@ class WaveletSettings(Section):
         return self
 
 
+def feels_edges(method: Section | None) -> bool:
+    """Whether a blank border differs, to this filter, from the edge of the cube."""
+    if isinstance(method, WaveletSettings):
+        return method.dimensions > 1
+    return isinstance(method, GaussianSettings) and method.edges == "truncate"
+
+
 class ExtraThresholdSettings(Level):
     """A plain cut on the absolute value, whose voxels join those of smooth-and-clip."""
 

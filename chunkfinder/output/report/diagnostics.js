@@ -18,7 +18,8 @@ function showHistogram() {
     thresholds.forEach((line) => plot.line([line.level, line.level], plot.yRange, line));
   });
   select("#histogram .note").textContent =
-    "All the voxels that set the threshold. The curve has their middle and the noise; it is not a fit.";
+    `All the voxels that set the ${thresholds.length ? "threshold" : "noise"}. ` +
+    "The curve has their middle and the noise; it is not a fit.";
 }
 
 function showChannelNoise() {

@@ -52,7 +52,10 @@ def gather_views(findings: Findings, engine: Engine) -> Views:
     most = max(engine.budget.for_driver // (2 * portrait_bytes(shape)), 1)
     if count > most:
         count = most
-        warn(f"compute.memory has room to plot only {most} sources. Raise it to plot more.")
+        warn(
+            f"compute.memory has room to plot the whole band of only {most} sources "
+            "(output.max_plots). Raise it to plot more."
+        )
     rows = brightest(findings, count)
     ny, nx = (
         measured.columns[f"{axis}_max"][rows] - measured.columns[f"{axis}_min"][rows] + 1

@@ -245,7 +245,7 @@ class Cutouts:
         offset: Indices | int,
     ) -> Parts:
         """The parts from `start` to `stop` of some boxes, in frames from `low` to `high`."""
-        boxes, table = self.boxes, np.empty((len(rows), len(PART)), np.int64)
+        boxes, table = self.boxes, np.empty((len(rows), len(PART.descr)), np.int64)
         table[:, 0], table[:, 1], table[:, 2] = rows, boxes.label[rows] + 1, boxes.sign[rows]
         triples = start - low, stop - low, low - boxes.anchor[rows], low, high - low
         for n, values in enumerate(triples, 1):

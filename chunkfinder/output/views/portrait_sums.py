@@ -78,23 +78,22 @@ class PortraitSums:
         self, values: Voxels, box: Box, maps: Pieces, columns: Pieces, first: int
     ) -> None:
         """Add a read's pieces of maps and of columns."""
-        subjects, z0 = self._subjects, self._subjects.part.start[0]
+        subjects, (z0, y0, x0) = self._subjects, box.start
         if len(maps):
             frames = subjects.table, self._offsets, self._maps, self._usable
-            _add_maps(values, *box.start, maps, first, self._given.widths, *frames)
+            _add_maps(values, z0, y0, x0, maps, first, self._given.widths, *frames)
         first += len(subjects.rows)
-        spectra = subjects.slots, subjects.table, z0, self._spectra
+        spectra = subjects.slots, subjects.table, subjects.part.start[0], self._spectra
         for runs, labels in self._given.footprints.pieces(sky_box(box)) if len(columns) else ():
-            _add_spectra(values, *box.start, columns, first, runs, labels, *spectra)
+            _add_spectra(values, z0, y0, x0, columns, first, runs, labels, *spectra)
 
     def add_runs(
         self, values: Voxels, box: Box, maps: Pieces, first: int, runs: Runs, labels: Labels
     ) -> None:
         """Add to the field's map the sources' own voxels in a read's pieces of maps."""
         given = maps, first, runs, labels, self._subjects.rows, self._given.widths
-        _add_to_field(
-            values, *box.start, *given, self._frame.binning, *self._frame.corner, self._field
-        )
+        (z0, y0, x0), (bottom, left) = box.start, self._frame.corner
+        _add_to_field(values, z0, y0, x0, *given, self._frame.binning, bottom, left, self._field)
 
     def finish(self, block: Shape) -> Share:
         """Read the other cubes at the peak pixels, and return all the sums."""

@@ -74,8 +74,8 @@ class PortraitGallery:
         self._rows, self._readable = rows[order], readable[order]
         chosen = [*picked(findings.measured.sources, self._rows)]
         self._flat = Sources.concatenate([*map(footprints, chosen)])
-        corners = [np.empty((2, 0, 3), np.int64), *(np.array(some.bounds()) for some in chosen)]
-        start, stop = np.concatenate(corners, axis=1)
+        corners = [np.array(some.bounds()) for some in chosen]
+        start, stop = np.concatenate([np.empty((2, 0, 3), np.int64), *corners], axis=1)
         self._frames = [_frame(*pair, measured.shape) for pair in zip(start, stop, strict=True)]
 
         ys, xs = (pixels[self._rows] for pixels in apertures.peak_pixels(findings))

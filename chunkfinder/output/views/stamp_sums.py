@@ -83,7 +83,8 @@ class StampSums:
     def add_boxes(self, values: Voxels, box: Box, pieces: Pieces) -> None:
         """Add what needs no mask, from a read's pieces of windows."""
         steps = np.empty(box.shape[2], np.int64)
-        _add_boxes(values, *box.start, pieces, *self._flat, steps, *self._cells)
+        (z0, y0, x0), (footprints, offsets) = box.start, self._flat
+        _add_boxes(values, z0, y0, x0, pieces, footprints, offsets, steps, *self._cells)
 
     def add_runs(
         self, values: Voxels, box: Box, pieces: Pieces, runs: Runs, labels: Labels

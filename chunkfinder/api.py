@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import math
 import os
 import tempfile
@@ -109,10 +110,13 @@ def open_result(directory: str | os.PathLike[str]) -> Result:
             )
         voxels = MaskFile(folder / "mask.fits", catalogue, triple(record["cube"]["origin"]))
     recorded = record["statistics"]
+    optional = {field.name for field in dataclasses.fields(Statistics) if field.default is None}
+    # JSON has no NaN, so null stands both for that and for a number that does not apply.
     numbers: dict[str, Any] = {
-        n: math.nan if value is None else value for n, value in recorded.items()
+        n: math.nan if value is None and n not in optional else value
+        for n, value in recorded.items()
     }
-    statistics = Statistics(**numbers | {"growth_threshold": recorded["growth_threshold"]})
+    statistics = Statistics(**numbers)
     return Result(catalogue, statistics, record["warnings"], voxels, record["settings"])
 
 

@@ -7,7 +7,7 @@ import itertools
 import sys
 import threading
 from collections.abc import Callable, Mapping
-from functools import partial
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 from chunkfinder.engine.memory import release_freed_memory
@@ -16,7 +16,7 @@ from chunkfinder.engine.plan.budget import Stage
 Result = TypeVar("Result")
 
 # Freed memory is kept for the next task until the process nears what was projected for it.
-TRIM_SHARE = 0.9
+TRIM_SHARE, _WIDEST_MARGIN = 0.9, 48 << 20
 _GRACE_SECONDS = 1.0
 
 
@@ -64,27 +64,27 @@ def run_on_threads(
     finished: Callable[[int, Result], None],
 ) -> None:
     """Run `task` on each item, and call `finished(index, result)` in this thread as each ends."""
-    from concurrent.futures import ThreadPoolExecutor
+    # dask's threaded scheduler would do no more, and its import is a tenth of a small search.
+    stopper, pool = Stopper(), ThreadPoolExecutor(stage.concurrency)
+    unfinished, waiting = itertools.count(len(items) - 1, -1), iter(items)
+    crowded = max(int(TRIM_SHARE * stage.peak), stage.peak - _WIDEST_MARGIN * stage.concurrency)
+    running: dict[Future[Result], int] = {}
 
-    import dask.threaded
-
-    stopper = Stopper()
-    unfinished = itertools.count(len(items) - 1, -1)
-
-    def boxed(item: Any) -> list[Result]:
-        box = [stopper.call(task, item)]
+    def call(index: int) -> Result:
+        result = stopper.call(task, items[index])
         last_on_thread = next(unfinished) < stage.concurrency
-        release_freed_memory(above=0 if last_on_thread else int(TRIM_SHARE * stage.peak))
-        return box
+        release_freed_memory(above=0 if last_on_thread else crowded)
+        return result
 
-    def deliver(key: tuple[str, int], box: list[Result], *_: object) -> None:
-        # dask keeps every task's value until the graph ends, so leave it an empty box.
-        finished(key[1], box.pop())
-
-    graph = {("task", index): (partial(boxed, item),) for index, item in items.items()}
-    pool, callbacks = ThreadPoolExecutor(stage.concurrency), [(None, None, None, deliver, None)]
     try:
-        dask.threaded.get(graph, list(graph), pool=pool, callbacks=callbacks, chunksize=1)
+        while True:
+            for index in itertools.islice(waiting, stage.concurrency - len(running)):
+                running[pool.submit(call, index)] = index
+            if not running:
+                break
+            future = wait(running, return_when=FIRST_COMPLETED).done.pop()
+            finished(running.pop(future), future.result())
+            del future
     finally:
         stopper.stop()
         # Nothing interrupts a kernel. After a signal, its thread is left to end when it returns.

@@ -27,6 +27,7 @@ _MIB = 1 << 20
 # A run shorter than this is made three times, and the median is given.
 _REPEAT_BELOW = 5.0
 _REPEAT_COMPILING_BELOW = 60.0
+_ESTIMATE_ABOVE = 10.0  # seconds; a shorter job takes little longer than its estimate
 _QUIET_DUCHAMP = (
     "outFile results.txt; flagMaps false; flagPlotSpectra false; flagXOutput false; verbose false"
 )
@@ -59,14 +60,15 @@ class Bench:
             self.fresh(CHUNKFINDER, "simulate", path, *CUBES[name].split())
         return path
 
-    def search(self, job: Job, cube: Path) -> Cost:
+    def search(self, job: Job, cube: Path, *command: str) -> Cost:
         settings = [f"input.path={cube}", "output.directory=results", *job.settings]
         if job.weights:
             weights = cube.with_suffix(".weights.fits")
-            self.script("cubes", "weights", cube, weights)
+            if not weights.exists():
+                self.script("cubes", "weights", cube, weights)
             settings.append(f"input.weights={weights}")
         options = [word for setting in settings for word in ("--set", setting)]
-        return self.fresh(CHUNKFINDER, "run", job.config or cube, *options)
+        return self.fresh(CHUNKFINDER, *command or ["run"], job.config or cube, *options)
 
     def peer(self, job: Job, cube: Path) -> tuple[str, Cost] | None:
         command: list[str | Path]
@@ -89,9 +91,8 @@ class Bench:
     def row(self, job: Job, cube: Path) -> list[str]:
         with contextlib.suppress(process.Failed):
             self.search(job, self.simulate("small"))  # compiles the kernels that the job uses
-        bare_read = process.read_seconds(cube)
-        if job.by_default:  # the first read filled the page cache
-            bare_read = process.read_seconds(cube)
+        if job.by_default:
+            process.read_seconds(cube)  # fills the page cache
         ours = _typical(lambda: self.search(job, cube))
         if "Compiling" in ours.output and ours.seconds < _REPEAT_COMPILING_BELOW:
             ours = self.search(job, cube)
@@ -101,12 +102,15 @@ class Bench:
         for stage in record["stages"]:
             if stage["peak_bytes"] > stage["projected_bytes"]:
                 self.notes.append(f"{job.name}: the stage '{stage['name']}' passed its projection.")
-        if not job.by_default:
+        if job.counts_found:
             truth = cube.with_name(f"{cube.stem}_truth.ecsv")
             found = self.script("cubes", "found", truth, self.work / "results/catalogue.ecsv")
             self.notes.append(f"{job.name}: {found.output.strip()}.")
         cells = [job.name, job.cube, *_cells(ours), f"{record['sources']:,}"]
-        cells.append(f"{ours.seconds / bare_read:.0f}")
+        estimating = ours.seconds > _ESTIMATE_ABOVE
+        plan = self.search(job, cube, "plan", *([] if estimating else ["--no-estimate"])).output
+        cells += [_after("Reading  about", plan), f"{ours.read / cube.stat().st_size:.1f}"]
+        cells.append(_after("Estimated time", plan, words=2) if estimating else "")
         if (peer := self.peer(job, cube)) is None:
             return [*cells, "", "", "", "", ""]
         name, theirs = peer
@@ -129,10 +133,13 @@ class Bench:
     def plan(self) -> None:
         sparse = self.folder / "sparse.fits"
         self.script("survey_size", "sparse", sparse)
-        cost = self.fresh(CHUNKFINDER, "plan", sparse, "--set", "grow.snr=3")
+        for preset in ("faint", "wallaby"):
+            cost = self.fresh(CHUNKFINDER, "plan", sparse, "--preset", preset, "--no-estimate")
+            reads, files = (_after(f"{n} about", cost.output) for n in ("Reading ", "Files   "))
+            scratch = _after("Scratch  at most", cost.output, words=2)
+            size = f"{reads} reads, {scratch} of scratch, {files} files"
+            _print_row([f"`plan` for 2 TB, `{preset}`", *_cells(cost), size])
         sparse.unlink()
-        files = cost.output.split()[-1]
-        _print_row(["`plan` for 2 TB", *_cells(cost), f"{files} files"])
 
     def reduction(self) -> None:
         cost = self.script("survey_size", "reduce", self.work)
@@ -146,6 +153,11 @@ class Bench:
 def _typical(measure: Callable[[], Cost]) -> Cost:
     first = measure()
     return first if first.seconds > _REPEAT_BELOW else sorted([first, measure(), measure()])[1]
+
+
+def _after(label: str, plan: str, words: int = 1) -> str:
+    """The words that follow a label in what `chunkfinder plan` printed."""
+    return " ".join(plan.partition(label)[2].split()[:words])
 
 
 def _cells(cost: Cost) -> list[str]:
@@ -180,7 +192,7 @@ def main() -> int:
     parser.add_argument(
         "--directory",
         type=Path,
-        help="where to work; needs 25 GiB, or 30 for larger-than-memory, which runs only if named",
+        help="where to work; needs 25 GiB, or 60 for the jobs on 26 GiB, which run only if named",
     )
     options = parser.parse_args()
     chosen = {name for pattern in options.patterns for name in fnmatch.filter(names, pattern)}
@@ -196,7 +208,7 @@ def main() -> int:
         for name in filter(chosen.__contains__, others):
             others[name](bench)
         _print_heading(
-            "Job, Cube, Seconds, Peak MiB, Sources, Bare reads, "
+            "Job, Cube, Seconds, Peak MiB, Sources, Planned reads, Reads, Estimate, "
             "Beside, Its seconds, Its MiB, Its sources, Speed-up"
         )
         jobs = [job for job in JOBS if job.name in chosen]
@@ -209,6 +221,9 @@ def main() -> int:
                     failed = True
                     bench.notes.append(f"{job.name}: {error}")
             if name == "4gib":
+                bench.notes.append(
+                    f"A bare read of {name} took {process.read_seconds(cube):.2f} s."
+                )
                 seconds = process.write_seconds(bench.work / "copy", cube.stat().st_size)
                 bench.notes.append(f"A bare write of as many bytes as {name} took {seconds:.1f} s.")
             for path in bench.folder.glob(f"{name}.*fits"):

@@ -20,7 +20,6 @@ CUBES = {
     "2gib": "--shape 512,1024,1024 --sources 500",
     "4gib": "--shape 1024,1024,1024 --sources 1000",
     "26gib": "--shape 1024,2624,2600 --sources 2000 --peak 8,20",
-    "26gib-askap": f"--shape 1024,2624,2600 --sources 2000 {_ASKAP}",
 }
 
 
@@ -33,6 +32,7 @@ class Job(NamedTuple):
     config: Path | None = None
     weights: bool = False
     by_default: bool = True
+    counts_found: bool = False  # say how many of the simulated sources it finds
 
 
 _GROW, _LIMIT, _IN_PLACE = "grow.snr=3", "compute.memory=1 GiB", "input.convert=false"
@@ -84,7 +84,7 @@ JOBS = [
     Job("survey", "1gib", _SURVEY, sofia=_SOFIA_SURVEY),
     Job("faint", "askap", ("preset=faint",), sofia=_SOFIA_WALLABY),
     Job("faint-catalogue-only", "askap", ("preset=faint", "output.products=[catalogue]")),
-    Job("wallaby", "askap", ("preset=wallaby",)),
+    Job("wallaby", "askap", ("preset=wallaby",), sofia=_SOFIA_WALLABY),
     Job("million-sources", "crowded", ("threshold.flux=0.006", "merge.channels=1")),
     Job("limit-grow-tenth", "0.4gib", (_GROW, _LIMIT)),
     Job("threshold", "4gib", sofia=_SOFIA_THRESHOLD),
@@ -103,6 +103,13 @@ JOBS = [
         "26gib",
         (_HANNING, _GROW, "compute.memory=2 GiB", _IN_PLACE),
         by_default=False,
+        counts_found=True,
     ),
-    Job("faint-large", "26gib-askap", ("preset=faint", "compute.memory=2 GiB"), by_default=False),
+    Job(
+        "faint-large",
+        "26gib",
+        ("preset=faint", "compute.memory=2 GiB"),
+        by_default=False,
+        counts_found=True,
+    ),
 ]

@@ -23,6 +23,7 @@ class Cost(NamedTuple):
     seconds: float
     peak: int
     output: str
+    read: int  # bytes that it asked the system for, whether or not they were cached
 
 
 class Failed(Exception):
@@ -51,6 +52,7 @@ def run(
         timer = threading.Timer(_TIME_LIMIT, process.kill)
         timer.start()
         try:
+            read = _bytes_read_at_exit(process.pid)
             _, status, usage = os.wait4(process.pid, 0)
             process.returncode = os.waitstatus_to_exitcode(status)
         finally:
@@ -61,7 +63,15 @@ def run(
     if process.returncode:
         last = output.strip().rpartition("\n")[2]
         raise Failed(f"{Path(command[0]).name} ended with {process.returncode}: {last}")
-    return Cost(seconds, usage.ru_maxrss * (1 if psutil.MACOS else 1024), output)
+    return Cost(seconds, usage.ru_maxrss * (1 if psutil.MACOS else 1024), output, read)
+
+
+def _bytes_read_at_exit(pid: int) -> int:
+    """Wait for a process, and leave it to be reaped. Only Linux counts the bytes."""
+    if not psutil.LINUX:
+        return 0
+    os.waitid(os.P_PID, pid, os.WEXITED | os.WNOWAIT)
+    return int(psutil.Process(pid).io_counters().read_chars)
 
 
 def _bound_memory() -> None:

@@ -1,16 +1,18 @@
 """The wavelet reconstruction of one array too large for memory, a step at a time through scratch.
 
-This repeats the arithmetic of `atrous.reconstruct` on whole Volumes, bit for bit. A smoothing step
-reads blocks that span the axes it filters, so neither memory nor reading grows with the spacing of
-the taps. At most four cubes are in scratch at once: a smoothing, the next, the result so far, and
-the one being written.
+This repeats the arithmetic of `atrous.reconstruct` on whole Volumes, bit for bit. If enough planes
+fit in memory, a step takes several scales, as `wavelet_sweeps` does. Otherwise it smooths one scale
+along some axes, in blocks that span them. Either way, neither memory nor reading grows with the
+spacing of the taps. At most four cubes are in scratch at once: a smoothing, the next, the result so
+far, and the one being written.
 """
 
 from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import partial
 from itertools import compress
 from typing import Any, TypeVar, cast
@@ -23,8 +25,10 @@ from chunkfinder.engine.engine import Engine
 from chunkfinder.engine.plan.budget import Budget
 from chunkfinder.errors import InputError
 from chunkfinder.filters.atrous import DIVERGED, WaveletParameters, smooth_along
-from chunkfinder.statistics.quantiles import describe
-from chunkfinder.store.keep import FILL_BYTES, find_kept, keep, release, storing_stage
+from chunkfinder.filters.wavelet_store import Stored
+from chunkfinder.filters.wavelet_sweeps import Layout, Sweeps
+from chunkfinder.statistics.quantiles import Distribution, Sample, describe
+from chunkfinder.store.keep import FILL_BYTES, find_kept, keep, storing_stage
 from chunkfinder.volumes.arithmetic import Difference, blank_infinities
 from chunkfinder.volumes.spanning import Spanning
 from chunkfinder.volumes.volume import Derived, Volume, Voxels, voxel_bytes
@@ -64,32 +68,39 @@ def reconstruct(
     def updated(threshold: float, last: bool) -> Volume:
         return _Updated(coefficients(), threshold, held.get("result"), held["smoother"], last)
 
-    sweeps = steps.recall(lambda: _sweeps(data, parameters, engine.budget))
+    def together(name: str, scale: int) -> Sweeps:
+        return Sweeps(name, smooth(), held.get("result"), scale, sigma, parameters)
+
+    def axis_by_axis(name: str, scale: int) -> int:
+        sweeps = steps.recall(lambda: _sweeps(data, parameters, engine.budget))
+        for axes in sweeps:
+            make = partial(smoothed, axes, scale, axes == sweeps[0], axes == sweeps[-1])
+            steps.store("smoother", f"{name}: smooth {''.join(compress('zyx', axes))}", make)
+        threshold, cut, last = math.inf, parameters.cuts[scale], scale + 1 == len(parameters.cuts)
+        if cut < math.inf:
+            threshold = steps.measure(name, coefficients, robust, spread=False) + cut * sigma
+        if cut < math.inf or last:
+            steps.store("result", f"{name}: add", partial(updated, threshold, last))
+        steps.end_scale(last)
+        return 1
+
     sigma = steps.measure("wavelet: noise", residual, robust, spread=True)
     if math.isnan(sigma):
         return data, True
 
     spread, start = 0.0, sigma
     for iteration in range(parameters.max_iterations):
-        for scale, cut in enumerate(parameters.cuts):
-            name = f"wavelet pass {iteration + 1}, scale {scale + 1}"
-            for axes in sweeps:
-                make = partial(smoothed, axes, scale, axes == sweeps[0], axes == sweeps[-1])
-                steps.store("smoother", f"{name}: smooth {''.join(compress('zyx', axes))}", make)
-            threshold, last = math.inf, scale + 1 == len(parameters.cuts)
-            if cut < math.inf:
-                threshold = steps.measure(name, coefficients, robust, spread=False) + cut * sigma
-            if cut < math.inf or last:
-                steps.store("result", f"{name}: add", partial(updated, threshold, last))
-            steps.end_scale(last)
-        name = f"wavelet pass {iteration + 1}: residual"
-        previous, spread = spread, steps.measure(name, residual, robust, spread=True)
+        name, scale = f"wavelet pass {iteration + 1}", 0
+        while scale < len(parameters.cuts):
+            taken = steps.sweep(partial(together, name, scale))
+            scale += taken or axis_by_axis(f"{name}, scale {scale + 1}", scale)
+        previous, spread = spread, steps.measure(f"{name}: residual", residual, robust, spread=True)
         start = max(start, spread) if iteration == 0 else start
         if not spread < math.inf or spread > DIVERGED * start > 0:
             break
         if iteration > 0 and abs(spread - previous) <= parameters.convergence * spread:
-            return held["result"], True
-    return held["result"], False
+            return steps.finish(), True
+    return steps.finish(), False
 
 
 def begun(whole: Spanning, engine: Engine) -> bool:
@@ -109,7 +120,8 @@ class _Steps:
         self.held: dict[str, Volume] = {}
         self._engine, self._shape = engine, whole.shape
         self._path = engine.scratch.folder(_NAME, whole.key) / "state"
-        self._names: dict[str, str] = {}  # what each store was kept under, by its key
+        self._stores: dict[str, Stored] = {}  # where each of `held` is
+        self._spent: list[Stored] = []  # to be freed once the present step is on record
         self._answers: list[Any] = []
         self._position = 0
         with contextlib.suppress(records.Damaged):
@@ -118,25 +130,43 @@ class _Steps:
     def recall(self, compute: Callable[[], _Answer]) -> _Answer:
         """Take the next step, unless it was taken before."""
         if self._position == len(self._answers):
-            before = list(self.held.values())
+            self._spent = list(self._stores.values())
             self._answers.append(compute())
-            spent = [volume for volume in before if volume not in self.held.values()]
-            roles = {role: (self._names[v.key], v.key) for role, v in self.held.items()}
-            doomed = [(self._names[volume.key], volume.key) for volume in spent]
-            self._engine.on_disk(records.save, self._path, (self._answers, roles, doomed))
-            for volume in spent:
-                release(volume, self._engine)
+            doomed = [stored for stored in self._spent if stored not in self._stores.values()]
+            self._engine.on_disk(records.save, self._path, (self._answers, self._stores, doomed))
+            self._free(doomed)
         self._position += 1
         return cast(_Answer, self._answers[self._position - 1])
 
     def store(self, role: str, name: str, make: Callable[[], Volume]) -> None:
         """Compute a Volume into scratch, in place of the one that had this role."""
+        self.recall(lambda: self._keep(role, name, make()))
+
+    def sweep(self, make: Callable[[], Sweeps]) -> int:
+        """Take some scales together, and return how many: none if their planes do not fit."""
+
+        def compute() -> int:
+            if (sweeps := self._laid_out(make())) is None:
+                return 0
+            self._drop("smooth")
+            stores, volumes = sweeps.stores(), sweeps.run(self._engine)
+            self._spent += stores
+            for role, stored, volume in zip(("smooth", "result"), stores, volumes, strict=True):
+                if volume is not None:
+                    self.held[role], self._stores[role] = volume, stored
+            return sweeps.layout.levels
+
+        return self.recall(compute)
+
+    def finish(self) -> Volume:
+        """Return the result, stored so that any box of it is quick to read."""
 
         def compute() -> None:
-            self.held[role] = keep(make(), self._engine, name)
-            self._names[self.held[role].key] = name
+            if self._stores["result"].spacing is not None:
+                self._keep("result", "wavelet: put in order", self.held["result"])
 
         self.recall(compute)
+        return self.held["result"]
 
     def measure(self, name: str, make: Callable[[], Volume], robust: bool, spread: bool) -> float:
         """The middle or the spread of a Volume."""
@@ -144,7 +174,11 @@ class _Steps:
         def compute() -> float:
             scratch = self._engine.scratch
             before = set(scratch.used)
-            summary = describe(make(), self._engine, name, robust=robust, deviation=spread)
+            if robust and spread:
+                sample = Sample.of(make())
+                summary = Distribution(sample, self._engine, name, guess=True).summarise()
+            else:
+                summary = describe(make(), self._engine, name, robust=robust, deviation=False)
             for histogram in scratch.used - before:
                 scratch.free(histogram)
             found = summary.spread(robust) if spread else summary.middle(robust)
@@ -157,27 +191,55 @@ class _Steps:
 
         def compute() -> None:
             self.held["smooth"] = self.held.pop("smoother")
+            self._stores["smooth"] = self._stores.pop("smoother")
             if last:
-                del self.held["smooth"]
+                self._drop("smooth")
 
         self.recall(compute)
 
+    def _keep(self, role: str, name: str, volume: Volume) -> None:
+        self.held[role] = keep(volume, self._engine, name)
+        self._stores[role] = Stored(name, volume.key)
+
+    def _drop(self, role: str) -> None:
+        self.held.pop(role, None)
+        self._stores.pop(role, None)
+
+    def _free(self, stores: Iterable[Stored]) -> None:
+        for stored in stores:
+            self._engine.scratch.free(stored.folder(self._engine))
+
+    def _laid_out(self, sweeps: Sweeps) -> Sweeps | None:
+        """Go on with an earlier run's layout if it still fits, or else choose one afresh."""
+        path, budget = self._path.with_name("layout"), self._engine.budget
+        with contextlib.suppress(records.Damaged):
+            position, layout, stores = records.load(path)
+            if position == self._position:
+                earlier = replace(sweeps, layout=Layout(*layout))
+                if list(earlier.stores()) == stores and earlier.fits(budget, 1):
+                    return earlier
+                self._free(Stored(*stored) for stored in stores)
+        if (layout := next(sweeps.layouts(budget), None)) is None:
+            return None
+        sweeps = replace(sweeps, layout=layout)
+        self._free(sweeps.stores())  # shards of two layouts must not mix
+        self._engine.on_disk(records.save, path, (self._position, layout, list(sweeps.stores())))
+        return sweeps
+
     def _restore(self) -> None:
         answers, roles, doomed = records.load(self._path)
-        for name, key in roles.values():
-            self._names[key] = name
+        stores = {role: Stored(*stored) for role, stored in roles.items()}
         found = {
-            role: kept
-            for role, (name, key) in roles.items()
-            if (kept := find_kept(key, self._shape, self._engine, name))
+            role: stored.in_order(kept)
+            for role, stored in stores.items()
+            if (kept := find_kept(stored.key, self._shape, self._engine, stored.name))
         }
-        if len(found) == len(roles):
+        if len(found) == len(stores):
             self.held.update(found)
-            self._answers = answers
+            self._stores, self._answers = stores, answers
         else:  # what a lost cube was made from is gone too, so start again
-            doomed += roles.values()
-        for name, key in doomed:
-            self._engine.scratch.free(self._engine.scratch.folder(name, key))
+            doomed += stores.values()
+        self._free(Stored(*stored) for stored in doomed)
 
 
 class _Smoothed(Spanning):

@@ -51,6 +51,8 @@ _BYTE: Shape = (1, 1, 8)
 _BLOCK_VOXELS = 1 << 22
 # Each block leaves a file of candidates, so a huge cube gets larger ones.
 _ENOUGH_BLOCKS = 1 << 15
+# Clipping saved candidates is so quick that in smaller tasks the wait for the disk is most of it.
+_CLIPPED_A_TASK, _FEWEST_TASKS = 1 << 24, 16
 _WORTH_HOLDING = 4  # rounds
 _TASK_ROOM = 256 << 20
 Size = TypeVar("Size", int, float)
@@ -236,7 +238,10 @@ def _run_round(
         visit = Candidates(cache, round_.level)
         threshold *= sampled_noise(clipped, round_.noise, engine, stage=sampling, visit=visit)
 
-    stage = replace(stage, name=f"{round_.name}: clip", passes=0.0 if cache else stage.passes)
+    stage = replace(stage, name=f"{round_.name}: clip")
+    if cache is not None:
+        tasks = max(math.prod(shape) // _CLIPPED_A_TASK, _FEWEST_TASKS)
+        stage = replace(stage, passes=0.0, most_tasks=min(stage.most_tasks, tasks))
     clip = Clip(clipped, threshold, earlier, cache)
     bits = fill_array(clip, reduced(shape, _BYTE), "uint8", stage, engine, _BYTE)
     if cache is not None:

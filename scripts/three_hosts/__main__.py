@@ -102,7 +102,7 @@ def search(hosts: dict[str, Host], kind: str, preset: str, faults: tuple, spacin
 
     def pause_at(step: int) -> None:
         after = 1 + step * spacing if step < len(steps) else sys.maxsize
-        PAUSE.with_suffix(".new").write_text(json.dumps([after, launcher.workers]))
+        PAUSE.with_suffix(".new").write_text(json.dumps([after, launcher.worker_hosts]))
         PAUSE.with_suffix(".new").rename(PAUSE)
 
     def has_paused_or_ended() -> bool:
@@ -119,7 +119,7 @@ def search(hosts: dict[str, Host], kind: str, preset: str, faults: tuple, spacin
         wait_for(step.__name__, has_paused_or_ended, 600)
         assert PAUSED.exists(), f"the run ended with {launcher.status()} before {step.__name__}"
         driver = json.loads(PAUSED.read_text())
-        assert len(driver["workers"]) == launcher.workers, f"workers only on {driver['workers']}"
+        assert len(driver["workers"]) == launcher.worker_hosts, f"workers on {driver['workers']}"
         pause_at(number + 1)
         step(launcher, driver)
         may_rerun = step in (kill_a_host, cut_off_a_host) and not launcher.outlives_a_host

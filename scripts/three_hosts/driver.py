@@ -14,17 +14,22 @@ from chunkfinder.engine.schedulers.graphs import GraphRunner
 from three_hosts.hosts import ROOT
 
 DONE = ROOT / "done"  # a byte for each task that any driver of this search has recorded
-PAUSE = ROOT / "pause"  # after which task, and with how many workers
+PAUSE = ROOT / "pause"  # after which task, and with workers on how many hosts
 PAUSED = ROOT / "paused"  # the driver's answer; deleted to have it go on
 
 
 def _pause(runner: GraphRunner) -> None:
-    after, workers = json.loads(PAUSE.read_text())
+    after, wanted = json.loads(PAUSE.read_text())
     if DONE.stat().st_size < after:
         return
-    runner.cluster.wait_for_workers(workers)
-    hosts = sorted({member.node.partition(".")[0] for member in runner.cluster.members.values()})
-    answer = {"host": socket.gethostname(), "pid": os.getpid(), "workers": hosts}
+    # A host can have several workers. If MPI has lost one host, this waits for the job's end.
+    while True:
+        runner.cluster.survey()
+        hosts = {worker.node.partition(".")[0] for worker in runner.cluster.members.values()}
+        if len(hosts) >= wanted:
+            break
+        time.sleep(0.2)
+    answer = {"host": socket.gethostname(), "pid": os.getpid(), "workers": sorted(hosts)}
     (ROOT / "answer").write_text(json.dumps(answer))
     (ROOT / "answer").rename(PAUSED)
     while PAUSED.exists():

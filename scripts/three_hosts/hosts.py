@@ -128,7 +128,7 @@ def build() -> dict[str, Host]:
     if os.getpid() != 1:
         raise SystemExit("Run scripts/cluster_test, which keeps this away from the machine.")
     shell(f"""
-        mount -t tmpfs -o mode=755 none /run
+        mount -n -t tmpfs -o mode=755 none /run
         mkdir -p {SHARED} {LOGS} {ROOT}/{{tmp,slurm,master,chunks}} /run/munge
         hostname head
         ip link set lo up

@@ -16,7 +16,7 @@ _SBATCH = f"sbatch --parsable --chdir={ROOT} --open-mode=append"
 class Launcher(ABC):
     """Starts one search, and starts it again as a user would."""
 
-    workers = 3
+    worker_hosts = 3
     outlives_a_host = True
 
     def __init__(self, hosts: dict[str, Host], arguments: list[str]) -> None:
@@ -70,9 +70,9 @@ class SchedulerFile(Launcher):
 
 
 class Mpi(Launcher):
-    """The project's own job script: the scheduler and the driver on node1, and two workers."""
+    """The project's own job script: the scheduler and the driver on node1, workers elsewhere."""
 
-    workers = 2
+    worker_hosts = 2
     outlives_a_host = False  # mpirun ends every rank, and the user submits the job again
 
     def start(self) -> None:

@@ -15,12 +15,14 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
+from chunkfinder.detect.finders.matched.peaks import Indices
 from chunkfinder.engine.jit import inner, kernel
+from chunkfinder.engine.vectors import LANES, less, load, lowest_bit, prefetch, repeated, store
 from chunkfinder.store.rows import memcpy
 from chunkfinder.volumes.volume import Voxels
 
-_STRIP = 512  # pixels that stay in the cache while every tap, or every width, goes by
-_GROUP = 64  # pixels that are tested for a peak at once
+_STRIP = 512  # pixels that stay in the cache through several passes
+_GROUP = 4 * LANES  # pixels that stay in the processor's registers
 _STANDS_OUT = 4.0  # times the rest of a spectrum's spread
 _WINSOR = 2.0  # a spectrum's spread counts no value as more than this many sigma
 _WINSORISED_VARIANCE = 0.9205  # of a Gaussian, at that limit
@@ -44,16 +46,17 @@ def _smooth_sky(values: Voxels, taps: Voxels, step: int, out: Voxels) -> None:
     (nz, ny, nx), reach = values.shape, len(taps) // 2
     pitch = nx + reach
     size, pile = out.shape[1] * pitch, (out.shape[1] + 2 * reach // step + 1) * pitch
-    dealt, summed = np.zeros(step * pile, np.float32), np.zeros(size, np.float32)
-    along_y, starts = np.zeros(size + 2 * reach, np.float32), np.zeros((2, len(taps)), np.uint64)
+    dealt, summed = np.zeros(step * pile + _GROUP, np.float32), np.zeros(size + _GROUP, np.float32)
+    along_y = np.zeros(summed.size + 2 * reach, np.float32)
+    starts = np.zeros((2, len(taps)), np.int64)
     for tap in range(len(taps)):
         starts[0, tap], starts[1, tap] = tap % step * pile + tap // step * pitch, tap
     for z in range(nz):
         for y in range(ny):
             row, first = values[z, y], (y + reach) % step * pile + (y + reach) // step * pitch
             memcpy(np.int64(dealt.ctypes.data) + 4 * first, np.int64(row.ctypes.data), 4 * nx)
-        _add_taps(dealt, starts[0], taps, along_y[reach : reach + size])
-        _add_taps(along_y, starts[1], taps, summed)
+        _add_taps(dealt, starts[0], taps, size, along_y[reach:])
+        _add_taps(along_y, starts[1], taps, size, summed)
         for j in range(out.shape[1]):
             row, first = out[z, j], j * pitch
             if step == 1:
@@ -64,17 +67,19 @@ def _smooth_sky(values: Voxels, taps: Voxels, step: int, out: Voxels) -> None:
 
 
 @inner
-def _add_taps(source: Voxels, starts: NDArray[np.uint64], taps: Voxels, out: Voxels) -> None:
-    """Fill `out` with the weighted sum of an odd number of stretches of `source`."""
-    for first in range(0, out.size, 4 * _STRIP):
-        low, high = np.uint64(first), np.uint64(min(first + 4 * _STRIP, out.size))
-        weight, start = taps[0], starts[0]
-        for i in range(low, high):
-            out[i] = np.float32(0) + weight * source[start + i]
-        for tap in range(1, len(taps), 2):
-            weight, start, other, then = taps[tap], starts[tap], taps[tap + 1], starts[tap + 1]
-            for i in range(low, high):
-                out[i] = out[i] + weight * source[start + i] + other * source[then + i]
+def _add_taps(source: Voxels, starts: Indices, taps: Voxels, size: int, out: Voxels) -> None:
+    """Write the weighted sum of stretches of `source`, rounding their `size` up to a group."""
+    for first in range(0, size, _GROUP):
+        a = b = c = d = repeated(np.float32(0))
+        for tap in range(len(taps)):
+            weight, at = repeated(taps[tap]), first + starts[tap]
+            a, b = a + weight * load(source, at), b + weight * load(source, at + LANES)
+            at += 2 * LANES
+            c, d = c + weight * load(source, at), d + weight * load(source, at + LANES)
+        store(out, first, a)
+        store(out, first + LANES, b)
+        store(out, first + 2 * LANES, c)
+        store(out, first + 3 * LANES, d)
 
 
 @kernel
@@ -197,45 +202,45 @@ def find_peaks(
     """
     count, nx = 0, totals.shape[2]
     planes, images = totals.reshape(len(totals), -1), by_pixel.reshape(len(by_pixel), -1)
-    for first in range(0, planes.shape[1], _STRIP):
-        stop = min(first + _STRIP, planes.shape[1])
-        for z in range(len(totals)):
-            for n in range(len(widths)):
-                width, given = widths[n], (planes, images, n, z, widths[n], floor)
-                if z + width >= len(totals) or not _any_beyond(*given, by_start[n, z], first, stop):
-                    continue
-                for group in range(first, stop, _GROUP):
-                    end, scale = min(group + _GROUP, stop), by_start[n, z]
-                    for i in range(group, end if _any_beyond(*given, scale, group, end) else group):
-                        snr = (planes[z + width, i] - planes[z, i]) * scale * images[n, i]
-                        if abs(snr) <= floor:
-                            continue
-                        if count == len(out):
-                            return -1
-                        found, (y, x) = out[count], divmod(i, nx)
-                        found[0], found[1], found[2], found[3], found[4] = z, y, x, width, snr
-                        count += _refine(totals, width, by_start[n], by_pixel[n], z, y, x, found)
+    # A group's spectra are copied side by side, to stay in the cache while every width goes by.
+    spectra = np.zeros((len(totals), _GROUP), np.float32)
+    scales = np.zeros((len(widths), _GROUP), np.float32)
+    least, minus = repeated(floor), repeated(np.float32(-1))
+    for first in range(0, planes.shape[1], _GROUP):
+        _copy_group(planes, first, spectra)
+        _copy_group(images, first, scales)
+        for n in range(len(widths)):
+            width = widths[n]
+            for z in range(len(totals) - width):
+                scale, hits = repeated(by_start[n, z]), 0
+                for lane in range(0, _GROUP, LANES):
+                    at = z * _GROUP + lane
+                    boxcars = load(spectra, at + width * _GROUP) + minus * load(spectra, at)
+                    snrs = boxcars * scale * load(scales, n * _GROUP + lane)
+                    hits |= less(least, abs(snrs)) << lane
+                while hits:
+                    i, hits = lowest_bit(hits), hits & (hits - 1)
+                    if count == len(out):
+                        return -1
+                    snr = (spectra[z + width, i] - spectra[z, i]) * by_start[n, z] * scales[n, i]
+                    found, (y, x) = out[count], divmod(first + i, nx)
+                    found[0], found[1], found[2], found[3], found[4] = z, y, x, width, snr
+                    count += _refine(totals, width, by_start[n], by_pixel[n], z, y, x, found)
     return count
 
 
 @inner
-def _any_beyond(
-    planes: Voxels,
-    images: Voxels,
-    n: int,
-    z: int,
-    width: int,
-    floor: np.float32,
-    scale: np.float32,
-    first: int,
-    stop: int,
-) -> bool:
-    """Say whether the nth width's boxcar passes `floor` in any of these pixels."""
-    hits = np.int32(0)
-    for i in range(np.uint64(first), np.uint64(stop)):
-        snr = (planes[z + width, i] - planes[z, i]) * scale * images[n, i]
-        hits = np.int32(hits + (abs(snr) > floor))
-    return bool(hits)
+def _copy_group(planes: Voxels, first: int, out: Voxels) -> None:
+    """Copy a group of pixels from each plane, with zeros for any beyond its end."""
+    size = planes.shape[1]
+    for z in range(len(planes)):
+        if first + _GROUP <= size:
+            for lane in range(0, _GROUP, LANES):
+                store(out, z * _GROUP + lane, load(planes, z * size + first + lane))
+                prefetch(planes, z * size + first + lane + _GROUP)
+        else:
+            for i in range(_GROUP):
+                out[z, i] = planes[z, first + i] if first + i < size else np.float32(0)
 
 
 @inner

@@ -16,6 +16,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from chunkfinder.engine.jit import inner, kernel
+from chunkfinder.engine.vectors import LANES
 from chunkfinder.volumes.volume import Voxels
 
 Levels = NDArray[np.float64]
@@ -29,7 +30,6 @@ _ROUGH = 0.18  # a square with a larger error than this is too small to correct 
 # A level is trusted once it rests on this many independent values, as it is then good to 1%.
 ENOUGH_SAMPLES = 6000
 _MOST_NEIGHBOURS = 200  # channels on each side
-_LANES = 16  # values in the widest vector instruction
 
 
 def channel_noise(values: Voxels, per_pixel: float) -> tuple[Levels, Levels]:
@@ -149,7 +149,7 @@ def _box_sums(sides: Voxels, sigma: Levels, reach: int, out: Levels) -> None:
 @kernel
 def _channel_noise(values: Voxels, per_pixel: float, sigma: Levels, error: Levels) -> None:
     nx, zero = values.shape[2], np.float32(0)
-    columns = np.zeros((2, -(-nx // _LANES) * _LANES), np.float32)
+    columns = np.zeros((2, -(-nx // LANES) * LANES), np.float32)
     for z in range(len(values)):
         plane, positives, negatives = values[z].reshape(-1), np.int32(0), np.int32(0)
         for i in range(plane.size):

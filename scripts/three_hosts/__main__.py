@@ -163,8 +163,8 @@ def main(patterns: list[str]) -> None:
         faults = FAULTS if weather == "faults" else ()
         done = search(hosts, kind, preset, faults, tasks // (len(FAULTS) + 1))
         sources = compare(ROOT / "found", ROOT / preset)
-        # A cluster has a few more, which add up histograms.
-        assert done <= 1.15 * tasks, f"{done} tasks were run, and one process needs {tasks}"
+        # A cluster has a few more, which add up histograms, however short the search.
+        assert done <= 1.15 * tasks + 4, f"{done} tasks were run, and one process needs {tasks}"
         seconds, passed = time.monotonic() - start, passed + 1
         print(f"ok {name}: {sources} sources, {done} tasks, {seconds:.0f} s", flush=True)
     assert passed, f"no search matches {patterns}"

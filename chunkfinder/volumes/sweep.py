@@ -6,6 +6,7 @@ cube is cut into cells, and a cell is read once wherever that costs less than a 
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -14,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chunkfinder.engine.blocks import Box, Shape, triple
-from chunkfinder.volumes.volume import Derived, Volume, voxel_bytes
+from chunkfinder.volumes.volume import Derived, Volume, Voxels, voxel_bytes
 
 Corners = NDArray[np.int64]  # (n, 3), as z, y, x
 Pieces = NDArray[np.int64]
@@ -48,6 +49,23 @@ def cell_shape(volume: Volume, block: Shape) -> Shape:
 def long_rows(volume: Volume) -> int:
     """Return the least width of a block whose read brings in little of its neighbours' rows."""
     return _grain(volume)[2]
+
+
+def read_patches(volume: Volume, boxes: list[Box]) -> Iterator[Voxels]:
+    """Yield the voxels of small boxes in turn. Neighbours in the same short rows share a read."""
+    for _, in_rows in itertools.groupby(boxes, lambda box: box.slices[:2]):
+        patches = list(in_rows)
+        shared = patches_width(volume, 0) == volume.shape[2]
+        for group in [patches] if shared else [[patch] for patch in patches]:
+            around = Box(group[0].start, group[-1].stop)
+            values = volume.read(around)
+            yield from (values[patch.slices_in(around)] for patch in group)
+
+
+def patches_width(volume: Volume, width: int) -> int:
+    """Return the widest read that `read_patches` makes for boxes of this width."""
+    is_computed = isinstance(volume, Derived)
+    return volume.shape[2] if long_rows(volume) == volume.shape[2] and not is_computed else width
 
 
 def sweep(volume: Volume, start: Corners, stop: Corners, cell: Shape) -> Iterator[Read]:

@@ -14,6 +14,7 @@ from chunkfinder.engine.blocks import Box, Grid, Shape
 from chunkfinder.engine.engine import Engine
 from chunkfinder.measure.cutouts import Reals
 from chunkfinder.measure.doubts.surroundings import beam_area
+from chunkfinder.volumes.sweep import patches_width, read_patches
 from chunkfinder.volumes.volume import Volume, voxel_bytes
 
 UNEVEN = 1.3  # times the typical noise: a 5 sigma threshold is then below 4 sigma
@@ -42,14 +43,18 @@ def find_unevenness(searched: Volume, cube: Cube, engine: Engine) -> Unevenness:
     """Compare the negative voxels, which hold no sources, between channels and between patches."""
     shape, patches = searched.shape, _patches(searched.shape)
     _, rows, columns = patches[0].shape
-    signs_and_copies = 3
+
+    def need(block: Shape) -> int:
+        read, signs_and_copies = (block[0], rows, patches_width(searched, columns)), 3
+        return searched.need(read) + voxel_bytes(read) + signs_and_copies * voxel_bytes(block)
+
     stage = engine.budget.stage(
         "compare the noise",
         (shape[0], rows, columns),
-        lambda block: searched.need(block) + signs_and_copies * voxel_bytes(block),
+        need,
         whole=(searched.whole[0], True, True),
         align=(searched.align[0], 1, 1),
-        voxels=1 << 18,
+        voxels=1 << 16,
         passes=len(patches),
     )
     if not (found := engine.map(stage, partial(_negatives, searched))):
@@ -97,8 +102,9 @@ def _negatives(searched: Volume, blocks: Grid) -> NDArray[np.float64]:
     found = np.zeros((2, blocks.box.shape[0], len(patches)))
     for block in blocks:
         z0, z1 = block.start[0], block.stop[0]
-        for number, (start, stop) in enumerate(patches):
-            values = searched.read(Box((z0, *start[1:]), (z1, *stop[1:]))).reshape(z1 - z0, -1)
+        boxes = [Box((z0, *start[1:]), (z1, *stop[1:])) for start, stop in patches]
+        for number, patch in enumerate(read_patches(searched, boxes)):
+            values = patch.reshape(z1 - z0, -1)
             sums = -np.fmin(values, 0).sum(axis=1, dtype=np.float64)
             found[:, z0 - first : z1 - first, number] = sums, (values < 0).sum(axis=1)
     return found

@@ -15,6 +15,7 @@ from chunkfinder.engine.plan.budget import Budget, Stage
 from chunkfinder.statistics.noise import MAD_TO_STD
 from chunkfinder.statistics.summary import Statistics
 from chunkfinder.volumes.counts import Counts
+from chunkfinder.volumes.sweep import patches_width, read_patches
 from chunkfinder.volumes.volume import Volume, Voxels, voxel_bytes
 
 _PATCHES = 3  # along each sky axis
@@ -66,10 +67,15 @@ def _stage(volume: Volume, budget: Budget) -> Stage:
     patch = len(sample.rows[0]), len(sample.columns[0])
     shape = (volume.shape[0], *sample.shape)
     read = math.prod(patch) * len(sample.rows) * len(sample.columns)
+
+    def need(block: Shape) -> int:
+        widest, copies = (block[0], patch[0], patches_width(volume, patch[1])), 3
+        return volume.need(widest) + voxel_bytes(widest) + copies * voxel_bytes(block)
+
     return budget.stage(
         "noise by channel",
         shape,
-        lambda block: volume.need((block[0], *patch)) + 3 * voxel_bytes(block),
+        need,
         whole=(volume.whole[0], True, True),
         align=(volume.align[0], 1, 1),
         voxels=1 << 19,
@@ -113,7 +119,10 @@ def _noise_of_slab(volume: Volume, first: int, end: int) -> NDArray[np.float64]:
     rows, columns, step = Sample.of(volume.shape)
     boxes = [Box((first, y.start, x.start), (end, y.stop, x.stop)) for y in rows for x in columns]
     values = np.hstack(
-        [volume.read(box)[:, ::step, ::step].copy().reshape(end - first, -1) for box in boxes]
+        [
+            patch[:, ::step, ::step].copy().reshape(end - first, -1)
+            for patch in read_patches(volume, boxes)
+        ]
     )
     values -= _row_medians(values)[:, None]
     return MAD_TO_STD * _row_medians(np.abs(values, out=values)).astype(np.float64)

@@ -35,7 +35,7 @@ from chunkfinder.volumes.sweep import cell_shape, long_rows, sweep
 from chunkfinder.volumes.volume import Volume
 
 _TASK_VOXELS, _MOST_TASKS = 1 << 26, 4096
-_FEWEST_CELLS, _VOXELS_PER_CELL = 1 << 17, 4  # of the stamps that a task holds, and of its block
+_FEWEST_CELLS, _VOXELS_PER_CELL = 1 << 17, 2  # of the stamps that a task holds, and of its block
 _CELL_BYTES = 32  # a sum, a weight, a mark and a code, and a share of the pieces of a sweep
 
 

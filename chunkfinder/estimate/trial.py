@@ -35,6 +35,9 @@ from chunkfinder.estimate.piece import Piece
 from chunkfinder.output.products import write_products
 
 _THREADS = 2  # enough that tasks share the caches and the memory's bandwidth, as in the run
+# A stage pays once for the fresh memory of its first blocks. With a run's larger blocks that cost
+# would grow with the piece, and be taken for the cost of its voxels.
+_BLOCK_VOXELS = 1 << 21
 _BLOCK_BYTES = 512  # the unit of getrusage's counts
 
 
@@ -78,6 +81,7 @@ class _Imitating(_Unrounded):
         spanned = compress(shape, options.get("whole", NO_AXES))
         if 1 < math.prod(spanned) == math.prod(shape) and kind_of(name) not in self.kinds:
             raise InputError(f"The cube is too large for one task of the stage '{name}'.")
+        options["voxels"] = min(options.get("voxels", _BLOCK_VOXELS), _BLOCK_VOXELS)
         stage = super().stage(name, shape, need, **options)
         if "task_voxels" not in options or not stage.passes:
             return stage

@@ -81,9 +81,10 @@ def estimate(cube: Cube, settings: Settings, plan: Plan, progress: Progress) -> 
 
 def _calibrate(cube: Cube, settings: Settings, plan: Plan, folder: Path, notes: _Notes) -> Estimate:
     voxels = math.prod(cube.shape)
+    in_one_task = any(stage.passes and stage.grid.block == cube.shape for stage in plan.stages)
 
     def attempt(size: int) -> tuple[Trial, Piece]:
-        shape = piece_shape(cube.shape, size, settings)
+        shape = piece_shape(cube.shape, size, settings, in_one_task)
         piece = cut_piece(cube, _as_planned(settings, cube), shape, folder / "piece", room)
         try:
             return run_trial(piece, plan, notes), piece

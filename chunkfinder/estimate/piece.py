@@ -47,24 +47,25 @@ class Piece(NamedTuple):
     is_noise: bool
 
 
-def piece_shape(shape: Shape, voxels: int, settings: Settings) -> Shape:
+def piece_shape(shape: Shape, voxels: int, settings: Settings, in_one_task: bool) -> Shape:
     """Return a shape of at most so many voxels, in which each costs about what it does in `shape`.
 
-    A wavelet has more scales on a longer axis, so its axes are the last to be cut.
+    A wavelet has more scales on a longer axis, so its axes are the last to be cut. Unless a 3D one
+    takes the cube `in_one_task` it goes plane by plane, and small planes would overstate its cost.
     """
     dimensions = settings.filter.dimensions if isinstance(settings.filter, WaveletSettings) else 0
-    aspect: tuple[float, float, float]  # z, y, x
+    aspect: tuple[float, float, float] = 1.5, 1, 1.9  # z, y, x
+    fewest = _SHORTEST_SIDE  # channels
     if dimensions == 2:
-        aspect = 1 / 1024, 1, 1
+        aspect, fewest = (1 / 1024, 1, 1), 4
     elif dimensions == 3:
-        aspect = 1, 1, 1
+        aspect, fewest = (1 if in_one_task else 1 / 1024, 1, 1), 2 * _SHORTEST_SIDE
     elif dimensions == 1 or settings.baseline or settings.continuum:
         aspect = 64, 1, 4
-    else:
-        aspect = (1 / 16, 1, 1) if settings.sliding_box else (1.5, 1, 1.9)
+    elif settings.sliding_box:
+        aspect, fewest = (1 / 16, 1, 1), 4
     sides = list(shape)
     while math.prod(sides) > voxels:
-        fewest = 4 if dimensions == 2 or settings.sliding_box else _SHORTEST_SIDE
         long = [a for a in range(3) if sides[a] > (_SHORTEST_SIDE if a else fewest)]
         axis = max(long or range(3), key=lambda a: sides[a] / aspect[a])
         sides[axis] = 1 << (sides[axis] - 1).bit_length() - 1

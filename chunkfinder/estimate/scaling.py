@@ -86,7 +86,8 @@ def _scaled(stage: Stage, trials: Sequence[Trial], given: Input) -> tuple[float,
     if stage.name == "unpack":
         return stage.scratch_bytes / given.unpacking_rate, stage.scratch_bytes
     if not (points := [point for trial in trials if (point := _point(stage, trial, given))]):
-        return voxels_worked(stage) * _usual_rate(trials[-1]), 0.0
+        is_store = stage.scratch_bytes >= 4 * given.voxels  # less may be a mere allowance
+        return voxels_worked(stage) * _usual_rate(trials[-1]), stage.scratch_bytes * is_store
     shares, seconds, written = zip(*points, strict=True)
     return _extended(shares, seconds), _extended(shares, written)
 

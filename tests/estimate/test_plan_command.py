@@ -143,4 +143,4 @@ def test_a_piece_takes_the_route_of_a_cube_that_memory_cannot_hold(survey, metho
     piece = cut_piece(opened, settings, (32, 32, 32), Path("piece").absolute(), 1 << 30)
     steps = {step_of(kind) for kind in run_trial(piece, whole, Progress()).seconds}
     assert "read into memory" not in steps
-    assert {"kernel x", "wavelet pass, scale"} & steps
+    assert any(step.startswith(("kernel", "wavelet pass")) for step in steps)

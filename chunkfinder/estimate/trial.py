@@ -37,7 +37,7 @@ from chunkfinder.output.products import write_products
 _THREADS = 2  # enough that tasks share the caches and the memory's bandwidth, as in the run
 # A stage pays once for the fresh memory of its first blocks. With a run's larger blocks that cost
 # would grow with the piece, and be taken for the cost of its voxels.
-_BLOCK_VOXELS = 1 << 21
+_BLOCK_VOXELS = 1 << 20
 _BLOCK_BYTES = 512  # the unit of getrusage's counts
 
 

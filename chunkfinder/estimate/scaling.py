@@ -102,10 +102,9 @@ def _point(stage: Stage, trial: Trial, given: Input) -> tuple[float, float, floa
     if not (alike := [other for other in trial.stages if kind_of(other.name) == kind]):
         return None
     share, worked = trial.voxels / given.voxels, sum(map(voxels_worked, alike)) / len(alike)
+    # A large cube may be spared a pass, but then does that work in an earlier one.
     if worked and stage.passes and not _is_of_sources(stage):
         share = worked / voxels_worked(stage)
-    elif worked and not _is_of_sources(stage):
-        return None  # a large cube is spared this pass
     return share, trial.seconds.get(kind, 0) / len(alike), trial.written.get(kind, 0) / len(alike)
 
 

@@ -48,6 +48,10 @@ def test_a_larger_cube_may_have_more_rounds():
     assert stage_seconds(stages, cost, GIVEN, FAST) == [250, 250, 250]
 
 
+def test_work_that_a_large_cube_does_in_an_earlier_pass_is_still_paid_for():
+    assert stage_seconds(plan(CUBE, "refine", passes=0), trial({"refine": 2}), GIVEN, FAST) == [500]
+
+
 def test_work_on_sources_follows_their_density():
     stages = plan((1, 1, 1), "fit", passes=0)
     assert stage_seconds(stages, [Trial(10**6, stages, {"fit": 2})], GIVEN, FAST) == [500]

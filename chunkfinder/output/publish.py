@@ -16,6 +16,7 @@ from dataclasses import dataclass
 from fnmatch import fnmatch
 from pathlib import Path
 
+from chunkfinder.engine.checkpoint import records
 from chunkfinder.engine.checkpoint.flush import flush
 from chunkfinder.errors import InputError, warn
 from chunkfinder.output.manifest import (
@@ -29,6 +30,8 @@ from chunkfinder.output.manifest import (
 from chunkfinder.output.subject import Subject
 
 HIDDEN = ".chunkfinder-products"
+# Of a product's FITS files. They can be as large as the cube, which the driver must not read.
+_MOST_CHECKED_BYTES = 64 << 20
 
 
 @dataclass(frozen=True)
@@ -142,7 +145,7 @@ class Publisher:
         folder, listing = self._places(target, key)
         if listing.exists():
             intact = (stamp(self.directory / e.staged) == e.stamp for e in read_manifest(listing))
-            if reuse and manifest_key(listing) == key and all(intact):
+            if reuse and manifest_key(listing) == key and all(intact) and self._is_sealed(listing):
                 return True
             listing.unlink()
             shutil.rmtree(folder, ignore_errors=True)
@@ -167,6 +170,7 @@ class Publisher:
             for file in _files_in(folder)
         )
         write_manifest(listing, key, entries)
+        records.save(_seal_of(listing), self._checksum(listing))
 
     def swap(self, key: str) -> None:
         """Put the staged products in place of this set's earlier files."""
@@ -192,6 +196,26 @@ class Publisher:
                 inside = entry.path.startswith(entry.product + os.sep)
                 paths[entry.product if inside else entry.path] = None
         return [self.directory / path for path in paths]
+
+    def _is_sealed(self, listing: Path) -> bool:
+        """Whether a staged product, and the list of its files, are as `complete` left them."""
+        try:
+            return bool(records.load(_seal_of(listing)) == self._checksum(listing))
+        except records.Damaged:
+            return False
+
+    def _checksum(self, listing: Path) -> int:
+        def files() -> Iterator[Path]:
+            yield listing
+            room = _MOST_CHECKED_BYTES
+            for entry in read_manifest(listing):
+                path = self.directory / entry.staged
+                size = path.stat().st_size if path.suffix == ".fits" else 0
+                if size <= room:
+                    room -= size
+                    yield path
+
+        return records.checksum_of_files(files())
 
     def _obsolete(self) -> Iterator[Entry]:
         """The last run's files, beginning with the one that vouched for the rest."""
@@ -256,6 +280,10 @@ class Publisher:
 
     def _relative(self, path: Path) -> str:
         return str(path).removeprefix(str(self.directory) + os.sep)
+
+
+def _seal_of(listing: Path) -> Path:
+    return listing.with_suffix(".checksum")
 
 
 def _identity(path: Path) -> tuple[int, int] | None:

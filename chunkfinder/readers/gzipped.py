@@ -10,18 +10,24 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import google_crc32c
+import numpy as np
+
 from chunkfinder.cube.scaling import PIECE_BYTES
 from chunkfinder.engine.blocks import Lengths, Slices
-from chunkfinder.engine.checkpoint.records import has_size, replacing
+from chunkfinder.engine.checkpoint.records import Damaged, has_size, replacing
+from chunkfinder.engine.jit import kernel
 from chunkfinder.errors import InputError
 from chunkfinder.readers.container import InputFile, StoredArray
 from chunkfinder.readers.fits_reader import FitsArray
-from chunkfinder.store.rows import Bytes, find_rows
+from chunkfinder.store.checksum import crc32c
+from chunkfinder.store.rows import Bytes, Rows, find_rows, read_fully
 from chunkfinder.volumes.volume import Voxels
 
 MAGIC = b"\x1f\x8b"
 STREAM_BYTES = 8 << 20
 _PIECE = 1 << 20
+_PAGE = 1 << 14  # bytes of an unpacked array to a checksum
 _BEST_RATIO = 1032  # that deflate can reach
 
 
@@ -102,26 +108,68 @@ class GzipArray(StoredArray):
                 pass
 
     def unpack(self, target: Path) -> None:
-        """Write the array's bytes and their CRC-32 to a file, which appears only once whole."""
-        checksum = 0
+        """Write the array's bytes, then each page's CRC-32C. The file appears only once whole."""
         with replacing(target) as temporary, temporary.open("wb") as out:
-            for piece in self._pieces():
+            for number, piece in enumerate(self._pieces()):
+                pages = (piece[at : at + _PAGE] for at in range(0, len(piece), _PAGE))
+                out.seek(number * _PIECE)
                 out.write(piece)
-                checksum = zlib.crc32(piece, checksum)
-            out.write(checksum.to_bytes(4, "little"))
+                out.seek(self.stored_bytes + 4 * number * (_PIECE // _PAGE))
+                out.write(np.array([google_crc32c.value(page) for page in pages], np.uint32).data)
 
     def is_unpacked(self, target: Path) -> bool:
         """Whether what `unpack` wrote is there and unaltered. This reads all of it."""
-        if not has_size(target, self.stored_bytes + 4):
+        size = self.stored_bytes
+        if not has_size(target, size + 4 * -(-size // _PAGE)):
             return False
-        checksum = 0
         with target.open("rb") as file:
-            for start in range(0, self.stored_bytes, _PIECE):
-                checksum = zlib.crc32(file.read(min(_PIECE, self.stored_bytes - start)), checksum)
-            return file.read() == checksum.to_bytes(4, "little")
+            return _are_unaltered(file.fileno(), np.array([0, size, 1, size], np.int64), size)
 
     def unpacked(self, target: Path) -> FitsArray:
         """The array in the file that `unpack` wrote. Its key stays that of the gzip file."""
-        array = FitsArray(InputFile.at(target), 0, self.shape, self.plain.dtype, self.plain.scaling)
+        array = _Unpacked(InputFile.at(target), 0, self.shape, self.plain.dtype, self.plain.scaling)
         array.key = self.key
         return array
+
+
+class _Unpacked(FitsArray):
+    """The file that `unpack` wrote, whose pages are checked as they are read."""
+
+    def read(self, slices: Slices) -> Voxels:
+        voxels, itemsize = super().read(slices), self.dtype.itemsize
+        rows = find_rows(self.shape, slices, itemsize, 0)
+        with self.file.reading() as descriptor:
+            if not _are_unaltered(descriptor, rows, itemsize * math.prod(self.shape)):
+                raise Damaged(
+                    f"{self.file.path} has been altered. Run the same command again to remake it."
+                )
+        return voxels
+
+
+@kernel
+def _are_unaltered(descriptor: int, rows: Rows, size: int) -> bool:
+    """Whether the pages that hold these rows, of an array of `size` bytes, match their sums."""
+    buffer, sums = np.empty(_PIECE, np.uint8), np.empty(_PIECE // _PAGE, np.uint32)
+    count, page = 1, 0  # the pages before this one are done with
+    for level in range(2, len(rows), 2):
+        count *= rows[level]
+    for row in range(count):
+        start, rest = rows[0], row
+        for level in range(2, len(rows), 2):
+            start += rest % rows[level] * rows[level + 1]
+            rest //= rows[level]
+        page, stop = max(page, start // _PAGE), -(-(start + rows[1]) // _PAGE)
+        while page < stop:
+            pages = min(stop - page, len(sums))
+            length = min(pages * _PAGE, size - page * _PAGE)
+            if not (
+                read_fully(descriptor, np.int64(buffer.ctypes.data), length, page * _PAGE)
+                and read_fully(descriptor, np.int64(sums.ctypes.data), 4 * pages, size + 4 * page)
+            ):
+                return False
+            for n in range(pages):
+                address = np.int64(buffer.ctypes.data) + n * _PAGE
+                if crc32c(address, min(_PAGE, length - n * _PAGE)) != sums[n]:
+                    return False
+            page += pages
+    return True

@@ -1,14 +1,18 @@
 """Bytes zeroed or flipped in a stored file give the right result, or a clear error."""
 
+import gzip
 import os
 import shutil
 from functools import partial
 
 import numpy as np
 import pytest
+from astropy.io import fits
 from faults.search import Interrupting, results, search, write_cube
 
+from chunkfinder.engine.blocks import Box
 from chunkfinder.errors import InputError, RunError
+from chunkfinder.readers.open import open_cube, unpacked
 
 
 class Stop(Exception):
@@ -31,8 +35,8 @@ def spoil(path, rng):
     os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
 
 
-def one_of_each_kind(directory):
-    files = sorted(p for p in directory.glob("*scratch/**/*") if p.is_file() and p.stat().st_size)
+def one_of_each_kind(directory, pattern="*scratch/**/*"):
+    files = sorted(p for p in directory.glob(pattern) if p.is_file() and p.stat().st_size)
     kinds = {(p.parent, p.suffix == ".journal" or p.name.strip("0123456789.-")): p for p in files}
     return [p.relative_to(directory) for p in kinds.values() if p.name != ".chunkfinder.lock"]
 
@@ -63,7 +67,7 @@ def test_damage_between_two_runs(whole, tmp_path, stage):
     rng, stopped = np.random.default_rng(0), tmp_path / "stopped"
     with pytest.raises(Stop):
         search(cube, stopped, Interrupting(stages.index(stage), stop))
-    names = [name for name in one_of_each_kind(stopped) if name.name != ".chunkfinder"]
+    names = [name for name in one_of_each_kind(stopped, "**/*") if name.name != ".chunkfinder"]
     assert len(names) > 8
     for number, name in enumerate(names):
         directory = shutil.copytree(stopped, tmp_path / str(number))
@@ -85,3 +89,22 @@ def test_damage_to_every_kind_of_file_in_each_stage_of_a_run(whole, tmp_path):
         errors += finish(cube, directory, Interrupting(number, partial(spoil_all, directory)))
         assert results(directory) == expected, stage
     assert errors
+
+
+@pytest.mark.parametrize("voxel", [(0, 0, 0), (4, 77, 201), (8, 199, 210)])
+def test_an_unpacked_cube_that_is_altered_in_a_run_is_never_read(tmp_path, make_engine, voxel):
+    data = np.random.default_rng(0).random((9, 200, 211), np.float32)
+    with gzip.open(tmp_path / "c.fits.gz", "wb", 1) as file:
+        fits.writeto(file, data)
+    cube, engine = open_cube(tmp_path / "c.fits.gz"), make_engine()
+    voxels, whole = unpacked(cube, engine).voxels, Box.of(data.shape)
+    status = (path := voxels.array.file.path).stat()
+    with path.open("r+b") as file:
+        file.seek(4 * np.ravel_multi_index(voxel, data.shape))
+        file.write(bytes(4))
+    os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
+    for box in (whole, Box(voxel, voxel).padded((3, 40, 5), data.shape)):
+        with pytest.raises(RunError, match="same command again"):
+            voxels.read(box)
+    np.testing.assert_array_equal(voxels.read(Box((1, 5, 5), (3, 99, 9))), data[1:3, 5:99, 5:9])
+    np.testing.assert_array_equal(unpacked(cube, engine).voxels.read(whole), data)

@@ -109,6 +109,18 @@ def test_finished_products_are_not_written_again_unless_damaged(tmp_path):
     assert publish(tmp_path, ["a.csv", "b.csv", "run.json"], "key") == ["b.csv", "run.json"]
 
 
+@pytest.mark.parametrize("name", ["b.csv/b.csv", "b.csv.done", "b.csv.checksum"])
+def test_a_finished_product_is_written_again_if_any_byte_of_it_or_its_list_changes(tmp_path, name):
+    publisher = publisher_of(tmp_path, ["a.csv", "b.csv", "run.json"])
+    for target in publisher.targets[:2]:
+        stage(publisher, target, "key", lambda path: path.write_text("key" * 50_000))
+    with (path := next((tmp_path / HIDDEN).rglob(name))).open("r+b") as file:
+        file.seek(path.stat().st_size // 2)
+        file.write(b"\x01")
+    assert publish(tmp_path, ["a.csv", "b.csv", "run.json"], "key") == ["b.csv", "run.json"]
+    assert (tmp_path / "b.csv").read_text() == "key"
+
+
 def test_a_users_file_is_never_replaced_by_our_names(tmp_path):
     (tmp_path / "mask.fits").write_text("mine")
     with pytest.raises(InputError, match="no record of making"):

@@ -13,6 +13,7 @@ from chunkfinder.config.settings import FlagSettings
 from chunkfinder.cube.cube import Cube
 from chunkfinder.engine.blocks import Box, Shape, triple
 from chunkfinder.engine.engine import Engine
+from chunkfinder.engine.jit import kernel
 from chunkfinder.errors import InputError, warn
 from chunkfinder.prepare.pixel_maps import pixel_spreads, sky_of
 from chunkfinder.statistics.channels import measure_channels
@@ -57,12 +58,20 @@ class Blanks:
             square = Box((0, y, x), (1, y + 1, x + 1)).padded((0, reach, reach)).overlap(sky)
             ys, xs = np.ogrid[square.slices[1:]]
             pixels[square.slices_in(sky)] |= (ys - y) ** 2 + (xs - x) ** 2 <= self.radius**2
-        values[:, pixels[0]] = np.nan
+        _blank_pixels(values, pixels[0])
 
     def workspace(self, block: Shape) -> int:
         image = 0 if self.image is None else self.image.need((1, block[1], block[2]))
-        mask_and_indices, centre_tests = (1 + 2 * 8) * block[1] * block[2], 8 * len(self.centres)
-        return image + mask_and_indices + centre_tests
+        mask, centre_tests = block[1] * block[2], 8 * len(self.centres)
+        return image + mask + centre_tests
+
+
+@kernel
+def _blank_pixels(values: Voxels, pixels: Flags) -> None:
+    for y in range(pixels.shape[0]):
+        for z in range(len(values) if pixels[y].any() else 0):
+            for x in range(pixels.shape[1]):
+                values[z, y, x] = np.float32(np.nan) if pixels[y, x] else values[z, y, x]
 
 
 class Blanked(Derived):

@@ -7,7 +7,7 @@ from them when it is read.
 from __future__ import annotations
 
 import math
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -66,13 +66,20 @@ class _Axis(NamedTuple):
         """The lengths of the windows that differ, summed."""
         return int(np.diff(np.unique(self.windows(0, self.nodes), axis=0)).sum())
 
-    def table(self, start: int, stop: int, interpolate: bool) -> tuple[Indices, Doubles]:
-        """Where these voxels lie among the nodes. The weight is NaN where the nearest serves."""
-        offsets = np.arange(start, stop) - self.first
-        below, beyond = np.divmod(offsets, self.step)
-        nodes = np.stack([below, below + (beyond > 0), (offsets + self.step // 2) // self.step], 1)
-        between = (nodes[:, 0] >= 0) & (nodes[:, 1] < self.nodes) & interpolate
-        return nodes.clip(0, self.nodes - 1), np.where(between, beyond / self.step, np.nan)
+
+@lru_cache(64)  # reads share their spans, and to work these out would hold up the other threads
+def _table(axis: _Axis, start: int, stop: int, interpolate: bool) -> tuple[int, int, _Table]:
+    """The range of nodes that these voxels lie among, and where each lies within it.
+
+    A weight is NaN where the nearest node serves.
+    """
+    offsets, step = np.arange(start, stop) - axis.first, axis.step
+    below, beyond = np.divmod(offsets, step)
+    nodes = np.stack([below, below + (beyond > 0), (offsets + step // 2) // step], 1)
+    between = (nodes[:, 0] >= 0) & (nodes[:, 1] < axis.nodes) & interpolate
+    nodes, weights = nodes.clip(0, axis.nodes - 1), np.where(between, beyond / step, np.nan)
+    first = int(nodes.min())
+    return first, int(nodes.max()) + 1, ((nodes - first).astype(np.uint32), weights)
 
 
 class GridMap(Volume):
@@ -102,11 +109,9 @@ class GridMap(Volume):
 
     def _spread(self, out: Voxels, box: Box, dividing: bool) -> None:
         ranges = zip(self._axes, *box, strict=True)
-        tables = [axis.table(start, stop, self._interpolate) for axis, start, stop in ranges]
-        used = Box(triple(n.min() for n, _ in tables), triple(n.max() + 1 for n, _ in tables))
-        nodes = self.nodes.read(used)
+        first, end, (z, y, x) = zip(*(_table(*n, self._interpolate) for n in ranges), strict=True)
+        nodes = self.nodes.read(Box(triple(first), triple(end)))
         nodes[nodes == GAP] = np.nan
-        z, y, x = (((n - n.min()).astype(np.uint32), weights) for n, weights in tables)
         _spread_nodes(nodes, z, y, x, out, dividing)
 
 

@@ -14,8 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chunkfinder.config.settings import NoiseSettings
-from chunkfinder.engine.blocks import Box, Grid, Shape, triple
+from chunkfinder.engine.blocks import Box, Grid, Shape
 from chunkfinder.engine.engine import Engine
+from chunkfinder.engine.jit import kernel
 from chunkfinder.engine.plan.budget import Stage
 from chunkfinder.engine.plan.footprint import Footprint
 from chunkfinder.statistics.noise import joint_extremes, list_noise, list_workspace
@@ -112,9 +113,9 @@ def sample_stride(shape: Shape) -> int:
 def sample_need(block: Shape, shape: Shape) -> int:
     """Bytes with which a task samples blocks of this shape. It has an eighth of a cube at most."""
     stride, rows = sample_stride(shape), block[0] * block[1]
-    sample_indices, row_indices = 5 * 8 * rows * (1 + block[2] // stride), 4 * 8 * rows  # int64
+    places_indices_and_values = (2 * 4 + 8 + 4) * rows * (1 + block[2] // stride)
     share_and_copy = 2 * (math.prod(shape) // stride)  # twice 8 bytes, for an eighth of the sample
-    return sample_indices + row_indices + share_and_copy
+    return places_indices_and_values + share_and_copy
 
 
 def sample_held(shape: Shape) -> int:
@@ -133,24 +134,33 @@ def _sample_blocks(
 def _sample_block(
     volume: Volume, ends: bool, singly: bool, visit: Visitor | None, box: Box
 ) -> _Share:
-    (z0, y0, x0), (z1, y1, x1), (_, ny, nx) = box.start, box.stop, volume.shape
-    stride = sample_stride(volume.shape)
-    # Counted from the sample's first voxel, each row's start tells which places fall in it.
-    starts = ((np.arange(z0, z1)[:, None] * ny + np.arange(y0, y1)) * nx + x0).ravel()
-    starts -= math.prod(volume.shape) % stride
-    first = -(-starts // stride)
-    counts = -(-(starts + x1 - x0) // stride) - first
-    rows = np.repeat(np.arange(len(starts)), counts)
-    places = np.arange(len(rows)) + (first - counts.cumsum() + counts)[rows]
-    columns, extremes = places * stride - starts[rows], (np.nan, np.nan)
+    places, indices = _sampled_in(*box, volume.shape, sample_stride(volume.shape))
+    extremes = np.nan, np.nan
     if singly:
-        corners = zip(*np.divmod(rows, y1 - y0), columns, strict=True)
-        boxes = (Box.of((1, 1, 1)).shifted(triple(c)).shifted(box.start) for c in corners)
+        corners = np.transpose(np.unravel_index(indices, box.shape)) + box.start
+        boxes = (Box.of((1, 1, 1)).shifted(corner) for corner in corners.tolist())
         chosen = np.array([volume.read(voxel).item() for voxel in boxes], np.float32)
     else:
         values = volume.read(box)
         if visit is not None:
             visit(box, values)
-        chosen = values.reshape(-1, x1 - x0)[rows, columns]
+        chosen = values.reshape(-1).take(indices)
         extremes = joint_extremes([values]) if ends else extremes
-    return _Share(places.astype(np.int32), chosen, np.array(extremes, np.float32))
+    return _Share(places, chosen, np.array(extremes, np.float32))
+
+
+@kernel
+def _sampled_in(
+    start: Shape, stop: Shape, shape: Shape, stride: int
+) -> tuple[NDArray[np.int32], NDArray[np.int64]]:
+    """The places in the sample of a box's voxels, and their indices in the flattened box."""
+    (z0, y0, x0), (z1, y1, x1), (nz, ny, nx) = start, stop, shape
+    width, count, most = x1 - x0, 0, (z1 - z0) * (y1 - y0) * (1 + (x1 - x0) // stride)
+    places, indices = np.empty(most, np.int32), np.empty(most, np.int64)
+    for row in range((z1 - z0) * (y1 - y0)):
+        z, y = divmod(row, y1 - y0)
+        first = ((z0 + z) * ny + y0 + y) * nx + x0 - nz * ny * nx % stride  # from the sample's
+        for place in range(-(-first // stride), -(-(first + width) // stride)):
+            places[count], indices[count] = place, row * width + place * stride - first
+            count += 1
+    return places[:count].copy(), indices[:count]

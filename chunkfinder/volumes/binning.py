@@ -9,7 +9,7 @@ from chunkfinder.engine.jit import kernel
 from chunkfinder.engine.plan.footprint import Footprint
 from chunkfinder.volumes.volume import Derived, Volume, Voxels, voxel_bytes
 
-_PIECE_VOXELS = 1 << 19  # read at a time, so that they are binned while still in the cache
+_PIECE_VOXELS = 1 << 21  # read at a time, so that they are binned while still in the cache
 
 
 class Binned(Derived):

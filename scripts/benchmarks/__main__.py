@@ -27,6 +27,7 @@ _MIB = 1 << 20
 # A run shorter than this is made three times, and the median is given.
 _REPEAT_BELOW = 5.0
 _REPEAT_COMPILING_BELOW = 60.0
+_NOTICEABLE = 0.1
 _ESTIMATE_ABOVE = 10.0  # seconds; a shorter job takes little longer than its estimate
 _QUIET_DUCHAMP = (
     "outFile results.txt; flagMaps false; flagPlotSpectra false; flagXOutput false; verbose false"
@@ -102,6 +103,8 @@ class Bench:
         for stage in record["stages"]:
             if stage["peak_bytes"] > stage["projected_bytes"]:
                 self.notes.append(f"{job.name}: the stage '{stage['name']}' passed its projection.")
+        if ours.stolen > _NOTICEABLE:
+            self.notes.append(f"{job.name}: the machine's host took {ours.stolen:.0%} of the time.")
         if job.counts_found:
             truth = cube.with_name(f"{cube.stem}_truth.ecsv")
             found = self.script("cubes", "found", truth, self.work / "results/catalogue.ecsv")

@@ -78,7 +78,7 @@ JOBS = [
         for n in (1, 2, 3)
     ),
     Job("grow", "1gib", (_GROW,), "flagGrowth true; growthCut 3"),
-    Job("wavelet-1d-large", "1gib", (_wavelet(1),), "flagATrous true; reconDim 1"),
+    Job("wavelet-1d-large", "1gib", (_wavelet(1),)),
     Job("wavelet-1d-one-worker", "1gib", (_wavelet(1), "compute.workers=1")),
     Job("smooth-and-clip", "1gib", _SOFIA_LIKE, sofia="scfind.enable = true"),
     Job("survey", "1gib", _SURVEY, sofia=_SOFIA_SURVEY),

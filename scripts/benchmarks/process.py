@@ -23,6 +23,7 @@ class Cost(NamedTuple):
     seconds: float
     peak: int
     output: str
+    stolen: float  # the share of the time that the machine's host gave to others
     read: int  # bytes that it asked the system for, whether or not they were cached
 
 
@@ -39,7 +40,7 @@ def run(
     """Run a program within a time limit and, if `bounded`, within the machine's memory."""
     log = directory / "output.log"
     with log.open("wb") as file:
-        began = time.perf_counter()
+        began, stolen = time.perf_counter(), stolen_seconds()
         process = subprocess.Popen(
             command,
             cwd=directory,
@@ -58,12 +59,14 @@ def run(
         finally:
             timer.cancel()
             process.kill()
-        seconds = time.perf_counter() - began
+        seconds, stolen = time.perf_counter() - began, stolen_seconds() - stolen
     output = log.read_text(errors="replace")
     if process.returncode:
         last = output.strip().rpartition("\n")[2]
         raise Failed(f"{Path(command[0]).name} ended with {process.returncode}: {last}")
-    return Cost(seconds, usage.ru_maxrss * (1 if psutil.MACOS else 1024), output, read)
+    return Cost(
+        seconds, usage.ru_maxrss * (1 if psutil.MACOS else 1024), output, stolen / seconds, read
+    )
 
 
 def _bytes_read_at_exit(pid: int) -> int:
@@ -72,6 +75,11 @@ def _bytes_read_at_exit(pid: int) -> int:
         return 0
     os.waitid(os.P_PID, pid, os.WEXITED | os.WNOWAIT)
     return int(psutil.Process(pid).io_counters().read_chars)
+
+
+def stolen_seconds() -> float:
+    """The time so far that a virtual machine's cores have waited for their host, on average."""
+    return float(getattr(psutil.cpu_times(), "steal", 0)) / (os.cpu_count() or 1)
 
 
 def _bound_memory() -> None:

@@ -2,7 +2,7 @@
 #
 # Copy it to a disk that every node sees, as its paths are relative to it, and name the cube. Then:
 #
-#     chunkfinder plan askap.yaml        # memory, disk and files, from the header alone
+#     chunkfinder plan askap.yaml        # time, memory, disk and files
 #     sbatch configs/slurm_jobs.sh askap.yaml
 #
 # If a job reaches its time limit, submit it again: the run goes on from what was finished.

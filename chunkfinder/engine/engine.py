@@ -1,4 +1,4 @@
-"""Runs a stage's tasks on dask, and remembers what is finished."""
+"""Runs a stage's tasks on threads or dask, and remembers what is finished."""
 
 from __future__ import annotations
 

@@ -99,7 +99,8 @@ def _uneven_noise(found: Found, settings: Settings, engine: Engine) -> Iterator[
     is_local = settings.scale_noise and settings.scale_noise.method == "local"
     if is_local or settings.sliding_box or isinstance(settings.filter, MatchedSettings):
         return
-    in_band, on_sky = find_unevenness(found.prepared.searched, found.cube, engine)
+    with engine.holding(found.nbytes):
+        in_band, on_sky = find_unevenness(found.prepared.searched, found.cube, engine)
     effect = "so one threshold finds false sources there"
     if in_band:
         yield (

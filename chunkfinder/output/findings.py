@@ -33,6 +33,12 @@ class Found:
     def statistics(self) -> Statistics:
         return self.detection.statistics
 
+    @property
+    def nbytes(self) -> int:
+        """What the driver holds of the sources and their catalogue."""
+        columns = sum(column.nbytes for column in self.measured.columns.values())
+        return self.screened.sources.nbytes + self.measured.sources.nbytes + columns
+
 
 @dataclass(frozen=True)
 class Findings(Found):

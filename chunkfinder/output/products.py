@@ -46,16 +46,14 @@ def write_products(findings: Findings, engine: Engine) -> list[Path]:
 
     Returns the files, with a folder of cubelets or plots as one path.
     """
-    products, measured = _products(findings.settings, findings.cube), findings.measured
+    products = _products(findings.settings, findings.cube)
     publisher, key = _publisher(findings.settings, findings.cube, products), _key(findings)
     libraries = _MATPLOTLIB_BYTES if any(product.draws for product in products) else 0
-    runs = findings.screened.sources.nbytes + measured.sources.nbytes
-    columns = sum(column.nbytes for column in measured.columns.values())
     if engine.on_disk(publisher.finish_swap) != key and products:
         engine.on_disk(publisher.clear_other_work, key)
         for target, write, _ in products:
             if not engine.on_disk(publisher.resume, target, key, target.kind != _RECORD):
-                with engine.holding(libraries + runs + columns):
+                with engine.holding(libraries + findings.nbytes):
                     write(findings, publisher.staged(target, key), engine)
                 engine.on_disk(publisher.complete, target, key)
         engine.on_disk(publisher.swap, key)

@@ -120,6 +120,18 @@ def test_bright_emission_is_not_uneven_noise(make_engine):
     assert "uneven" not in search(make_engine(), NOISE + blob(50, 24, 30, 300, 9, 15))[1]
 
 
+def test_the_noise_is_compared_in_the_memory_that_the_catalogue_leaves(make_engine):
+    def projected(data):
+        engine = make_engine()
+        columns = search(engine, data)[0]
+        (timing,) = (timing for timing in engine.timings if timing.name == "compare the noise")
+        return timing.projected_bytes, sum(column.nbytes for column in columns.values())
+
+    empty, _ = projected(NOISE / 2)
+    crowded, catalogue_bytes = projected(NOISE + 20 * ((Z % 16 < 3) & (Y % 6 < 2) & (X % 6 < 2)))
+    assert crowded - empty >= catalogue_bytes > 100_000
+
+
 def test_the_terminal_and_the_record_say_what_to_try(tmp_path, capsys):
     def run(data):
         cube = write_cube(tmp_path / "cube.fits", data)

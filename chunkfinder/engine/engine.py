@@ -16,7 +16,7 @@ from chunkfinder.engine.checkpoint import records
 from chunkfinder.engine.checkpoint.journal import Journal
 from chunkfinder.engine.checkpoint.keys import key_of
 from chunkfinder.engine.checkpoint.scratch import RESULT, Scratch
-from chunkfinder.engine.memory import MemoryMonitor, release_freed_memory
+from chunkfinder.engine.memory import MemoryMonitor, SpareMemory
 from chunkfinder.engine.plan.budget import Budget, Stage
 from chunkfinder.engine.progress import Progress
 from chunkfinder.engine.schedulers.threads import run_on_threads
@@ -65,6 +65,7 @@ class Engine:
         self.timings: list[Timing] = []
         self.monitor = MemoryMonitor()
         self.runner: Callable[..., None] = run_on_threads
+        self._spare = SpareMemory()
         self._remembering: list[tuple[Path, list[Path]]] = []  # a folder, and journals begun since
 
     def run(
@@ -210,7 +211,8 @@ class Engine:
         journal: Journal | None,
         valid: Callable[[Any, Result], bool] | None,
     ) -> None:
-        began = time.perf_counter()
+        began, allowed = time.perf_counter(), self.budget.overhead if self.budget.shared else 0
+        self._spare.release(allowed)
         self.monitor.lap()
         pending = dict(enumerate(stage.batches if items is None else items))
         total = len(pending)
@@ -235,5 +237,5 @@ class Engine:
             finally:
                 self.progress.finish()
         seconds, peak = time.perf_counter() - began, self.monitor.lap()
-        release_freed_memory()
+        self._spare.release(allowed)
         self.timings.append(Timing(stage.name, seconds, total, reused, stage.peak, peak))

@@ -20,6 +20,7 @@ _IS_GLIBC = hasattr(_LIBC, "gnu_get_libc_version")
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 _TRIMMING = threading.Lock()
 _KEEP, _GLIBC_KEEP = 1024 * MIB, 64 * MIB
+_TRIM_SHARE, _TASK_MARGIN, _SPARE = 0.9, 48 * MIB, 96 * MIB
 _keeping = _GLIBC_KEEP
 
 
@@ -48,6 +49,27 @@ def release_freed_memory(above: int = 0) -> None:
                 bytearray(MIB // 4)
                 _LIBC.mallopt(_M_TRIM_THRESHOLD, _keeping)
             _LIBC.malloc_trim(0)
+
+
+def crowded_at(projected: int, tasks: int) -> int:
+    """Return the size at which a process that runs so many tasks stops keeping freed memory."""
+    return max(int(_TRIM_SHARE * projected), projected - _TASK_MARGIN * tasks)
+
+
+class SpareMemory:
+    """Lets the next stage reuse a little freed memory, since to fault it in again is slow."""
+
+    def __init__(self) -> None:
+        self._lean = 0  # the least that this process has held since it last gave memory back
+
+    def release(self, allowed: int) -> None:
+        """Return freed memory, unless it is little and the process is within `allowed` bytes."""
+        process = psutil.Process()
+        size = process.memory_info().rss
+        self._lean = min(self._lean, size)
+        if size > min(self._lean + _SPARE, allowed - _TASK_MARGIN) or not is_own_process():
+            release_freed_memory()
+            self._lean = process.memory_info().rss
 
 
 class MemoryMonitor:

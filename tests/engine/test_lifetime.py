@@ -13,6 +13,7 @@ import pytest
 from faults import tasks
 
 from chunkfinder.config.settings import ComputeSettings
+from chunkfinder.engine import memory
 from chunkfinder.engine.checkpoint import lock, records
 from chunkfinder.engine.lifetime import Terminated, open_engine
 from chunkfinder.engine.plan.budget import MIB
@@ -192,6 +193,21 @@ def test_a_stage_reports_its_peak_and_gives_its_memory_back(started):
         engine.map(stage_of(engine), task, items=range(4), checkpoint=False)
         assert engine.timings[1].peak_bytes > before + 100 * MIB
         assert psutil.Process().memory_info().rss < before + 32 * MIB
+
+
+@pytest.mark.parametrize(
+    ("grown", "allowed", "released"), [(50, 400, False), (120, 400, True), (50, 260, True)]
+)
+def test_a_little_freed_memory_is_kept_for_the_next_stage(monkeypatch, grown, allowed, released):
+    size, calls = SimpleNamespace(rss=200 * MIB), []
+    monkeypatch.setattr(psutil.Process, "memory_info", lambda _: size)
+    monkeypatch.setattr(memory, "is_own_process", lambda: True)
+    monkeypatch.setattr(memory, "release_freed_memory", lambda: calls.append(size.rss))
+    spare = memory.SpareMemory()
+    spare.release(allowed * MIB)
+    size.rss += grown * MIB
+    spare.release(allowed * MIB)
+    assert (size.rss in calls) == released
 
 
 def test_the_disk_check_allows_for_earlier_work(started, tmp_path, monkeypatch):

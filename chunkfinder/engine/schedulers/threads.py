@@ -10,13 +10,12 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
-from chunkfinder.engine.memory import release_freed_memory
+from chunkfinder.engine.memory import crowded_at, release_freed_memory
 from chunkfinder.engine.plan.budget import Stage
+from chunkfinder.engine.process import is_own_process
 
 Result = TypeVar("Result")
 
-# Freed memory is kept for the next task until the process nears what was projected for it.
-TRIM_SHARE, _WIDEST_MARGIN = 0.9, 48 << 20
 _GRACE_SECONDS = 1.0
 
 
@@ -67,12 +66,13 @@ def run_on_threads(
     # dask's threaded scheduler would do no more, and its import is a tenth of a small search.
     stopper, pool = Stopper(), ThreadPoolExecutor(stage.concurrency)
     unfinished, waiting = itertools.count(len(items) - 1, -1), iter(items)
-    crowded = max(int(TRIM_SHARE * stage.peak), stage.peak - _WIDEST_MARGIN * stage.concurrency)
+    crowded = crowded_at(stage.peak, stage.concurrency)
     running: dict[Future[Result], int] = {}
 
     def call(index: int) -> Result:
         result = stopper.call(task, items[index])
-        last_on_thread = next(unfinished) < stage.concurrency
+        # In another program's process each thread has a heap, which only that thread can trim.
+        last_on_thread = next(unfinished) < stage.concurrency and not is_own_process()
         release_freed_memory(above=0 if last_on_thread else crowded)
         return result
 

@@ -21,14 +21,14 @@ from chunkfinder import _version
 from chunkfinder.engine import kernel_cache
 from chunkfinder.engine.checkpoint.lock import lock_owner
 from chunkfinder.engine.checkpoint.records import Damaged
-from chunkfinder.engine.memory import release_freed_memory, reuse_freed_memory
+from chunkfinder.engine.memory import crowded_at, release_freed_memory, reuse_freed_memory
 from chunkfinder.engine.plan.budget import WORKER_OVERHEAD, format_bytes
 from chunkfinder.engine.plan.nodes import room_in_process
 from chunkfinder.engine.plan.resources import available_memory
 from chunkfinder.engine.process import own_process
 from chunkfinder.engine.schedulers.slots import slot
 from chunkfinder.engine.schedulers.task_file import TaskFile
-from chunkfinder.engine.schedulers.threads import TRIM_SHARE, Stopped, Stopper
+from chunkfinder.engine.schedulers.threads import Stopped, Stopper
 from chunkfinder.errors import RunError
 
 JOB_VARIABLE = "CHUNKFINDER_JOB"  # tells apart batch jobs that share a node
@@ -173,7 +173,7 @@ def _in_turn(order: Order, worker: Any, item: object) -> Any:
             message = f"This run lost its lock on {order.scratch}. Run the same command again."
             raise _LostLock(message)
         result = order.task.unpack()(item)
-        release_freed_memory(above=int(TRIM_SHARE * (WORKER_OVERHEAD + share * order.need)))
+        release_freed_memory(above=crowded_at(WORKER_OVERHEAD + share * order.need, share))
         return result
 
 

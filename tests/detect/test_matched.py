@@ -12,10 +12,12 @@ from whole_runs import differences, run
 import chunkfinder
 from chunkfinder import pipeline
 from chunkfinder.config.load import to_settings
+from chunkfinder.config.sections.search import MatchedSettings
 from chunkfinder.detect.finders.matched import scan
 from chunkfinder.detect.finders.matched.calibration import Calibration
 from chunkfinder.detect.finders.matched.templates import TemplateBank
 from chunkfinder.errors import InputError
+from chunkfinder.readers.open import open_cube
 from chunkfinder.volumes.binning import Binned
 from chunkfinder.volumes.volume import ArrayVolume
 
@@ -96,6 +98,21 @@ def test_a_large_disc_stays_whole_in_one_window_or_many(monkeypatch, window):
     monkeypatch.setattr(scan, "_LARGEST_WINDOW", window)
     (row,) = find(noise(2) + disc()).catalogue
     assert row["flux_total"] == pytest.approx(disc().sum(), rel=0.03)
+
+
+def test_windows_that_share_a_read_find_the_same_peaks(make_engine, monkeypatch):
+    monkeypatch.setattr(scan, "_LARGEST_WINDOW", (40, 20, 24))
+    data = np.float32(noise(2) + disc() / 4)
+    cube = open_cube(data, to_settings({}).input, make_header(data.shape, **CARDS))
+    bank, found = TemplateBank.of(cube, MatchedSettings(method="matched")), []
+    for row in (1, 4096):
+        volume, engine = ArrayVolume(data), make_engine()
+        volume.align = 1, 1, row
+        found.append((scan.scan(volume, bank, engine), engine.timings[0].tasks))
+    (alone, many), (abreast, few) = found
+    assert few < many
+    assert len(alone.peaks) > 10
+    np.testing.assert_equal(tuple(abreast), tuple(alone))
 
 
 def test_interference_and_continuum_residuals_lose_weight():

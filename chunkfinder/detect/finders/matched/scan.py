@@ -9,6 +9,7 @@ template, so a galaxy on the border of two is seen whole by both.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -36,9 +37,11 @@ from chunkfinder.detect.finders.matched.templates import TemplateBank
 from chunkfinder.engine.blocks import Box, Grid, Shape, triple, with_halo
 from chunkfinder.engine.engine import Engine
 from chunkfinder.engine.jit import kernel
+from chunkfinder.engine.plan.budget import Budget
 from chunkfinder.volumes.volume import Volume, Voxels, voxel_bytes
 
 _LARGEST_WINDOW: Shape = (576, 144, 144)  # bins
+_MOST_ABREAST = 8  # windows that share a read, whose rows are then a page of the file or more
 # With fewer independent values than this in a channel, its median could be a galaxy's.
 _SAMPLES_FOR_A_PEDESTAL = 2000
 _FLUX_SIZE = 1.4  # beams; the noise at this size is nearest to that of a sum over a galaxy
@@ -62,13 +65,16 @@ def _scan(binned: Volume, bank: TemplateBank, engine: Engine) -> Scan:
     window = triple(-(-n // -(-n // most)) for n, most in zip(shape, _LARGEST_WINDOW, strict=True))
     outer = with_halo(window, bank.halo, shape)
 
-    def need(_: Shape) -> int:
+    def need(block: Shape) -> int:
         data_smoothed_and_sampled = 3 * voxel_bytes(outer)
         images = voxel_bytes((2 * len(bank.widths) + 32, *outer[1:]))
         peaks = 4 * (COLUMNS + 1) * min(MOST_PEAKS, math.prod(outer)) * (len(bank.sizes) + 2)
-        return max(binned.need(outer), data_smoothed_and_sampled + images + peaks)
+        read = with_halo(block, bank.halo, shape)
+        shared = voxel_bytes(read) if block != window else 0
+        return max(binned.need(read), shared + data_smoothed_and_sampled + images + peaks)
 
-    stage = replace(engine.budget, block=window).stage(
+    block = _abreast(window, binned, need, engine.budget)
+    stage = replace(engine.budget, block=block).stage(
         "templates",
         shape,
         need,
@@ -77,7 +83,7 @@ def _scan(binned: Volume, bank: TemplateBank, engine: Engine) -> Scan:
         halo=bank.halo,
         scratch_bytes=math.prod(shape) // 64,
     )
-    found = engine.map(stage, partial(_scan_windows, binned, bank), kind=list[Scan])
+    found = engine.map(stage, partial(_scan_windows, binned, bank, window), kind=list[Scan])
     scans = [scan for batch in found for scan in batch if scan.bins]
     if not scans:
         return Scan(np.empty((0, COLUMNS), np.float32), 0, math.nan)
@@ -86,14 +92,38 @@ def _scan(binned: Volume, bank: TemplateBank, engine: Engine) -> Scan:
     return Scan(peaks, sum(scan.bins for scan in scans), typical)
 
 
-def _scan_windows(binned: Volume, bank: TemplateBank, windows: Grid) -> list[Scan]:
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        return [_scan_window(binned, bank, window) for window in windows]
+def _abreast(window: Shape, binned: Volume, need: Callable[[Shape], int], budget: Budget) -> Shape:
+    """Return the block of windows that one read serves.
+
+    In a wide file each row of a window is a call to the system, which can cost as much as its
+    search. So neighbours along x are read together, if that leaves every worker room and work.
+    """
+    grid, room = Grid(Box.of(binned.shape), window), budget.share(budget.usable, budget.workers)
+    across = grid.counts[2]
+    for most in range(min(_MOST_ABREAST, across) if binned.align[2] > window[2] else 1, 1, -1):
+        reads = -(-across // most)
+        block = window[0], window[1], min(-(-across // reads) * window[2], binned.shape[2])
+        if need(block) <= room and reads * len(grid) // across >= 4 * budget.workers:
+            return block
+    return window
 
 
-def _scan_window(binned: Volume, bank: TemplateBank, window: Box) -> Scan:
-    outer = window.padded(bank.halo, binned.shape)
-    values = np.ascontiguousarray(binned.read(outer))
+def _scan_windows(binned: Volume, bank: TemplateBank, window: Shape, blocks: Grid) -> list[Scan]:
+    found = []
+    for block in blocks:
+        read = block.padded(bank.halo, binned.shape)
+        values = binned.read(read)
+        for box in Grid(block, window):
+            outer = box.padded(bank.halo, binned.shape)
+            own = values if box == block else values[outer.slices_in(read)].copy()
+            with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+                found.append(_scan_window(own, outer, bank, box))
+            del own
+        del values
+    return found
+
+
+def _scan_window(values: Voxels, outer: Box, bank: TemplateBank, window: Box) -> Scan:
     sky, band = _flatten(values, bank)
     found, flux_noise = [np.empty((0, COLUMNS), np.float32)], band
     if not np.isfinite(band).any():

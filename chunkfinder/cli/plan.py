@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from chunkfinder.estimate.calibrate import Estimate
 
 _MOST_ROWS = 11  # with the heading and the totals, a screen of 24 lines
+_NOTICEABLE = 0.1
 
 
 class _Row(NamedTuple):
@@ -118,6 +119,8 @@ def _time(estimate: Estimate | str, settings: Settings) -> list[str]:
         where = f"one node like this, with {cores}; the cluster was not asked its size"
     piece = "noise, so without sources" if estimate.is_noise else "a piece of the cube"
     read, write = map(format_bytes, machine.disks[:2])
+    if machine.stolen >= _NOTICEABLE:
+        where += f", less the {machine.stolen:.0%} that its host takes"
     return [
         f"Estimated time  {duration(estimate.seconds)} on {where}",
         f"         from a trial on {piece}; reading {read}/s, writing {write}/s",

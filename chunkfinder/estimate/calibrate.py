@@ -104,7 +104,8 @@ def _calibrate(cube: Cube, settings: Settings, plan: Plan, folder: Path, notes: 
     if trial.sources - first.sources >= _MANY_SOURCES:
         each = (trial.driver_seconds - first.driver_seconds) / (trial.voxels - first.voxels)
         driver += max(each, 0) * (voxels - trial.voxels)
-    machine, exact = _machine(cube, settings, plan, folder), unrounded_stages(cube, settings, plan)
+    machine = _machine(cube, settings, plan, folder)._replace(stolen=trial.stolen)
+    exact = unrounded_stages(cube, settings, plan)
     seconds = stage_seconds(plan.stages, [first, trial], _input(cube, room), machine, exact)
     return Estimate(seconds, driver, machine, piece.is_noise)
 
@@ -126,7 +127,9 @@ def _machine(cube: Cube, settings: Settings, plan: Plan, folder: Path) -> Machin
         cores = min(cores, resources.available_cores())
     cache = min(psutil.virtual_memory().available, resources.available_memory())
     fits = 4 * math.prod(cube.shape) <= cache
-    return Machine(cores, nodes, cache, measure_disks(cube.path, folder, cores, cached=fits))
+    array = cube.voxels.array if isinstance(cube.voxels, InputVolume) else None
+    row_bytes = array.shape[-1] * array.dtype.itemsize if isinstance(array, FitsArray) else 0
+    return Machine(cores, nodes, cache, measure_disks(cube.path, folder, cores, fits, row_bytes))
 
 
 def _input(cube: Cube, room: int) -> Input:

@@ -22,6 +22,7 @@ from chunkfinder.readers.container import spread_out
 _PARTS, _PART_BYTES = 4, 32 * MIB
 _SECONDS = 0.4  # after which a probe starts no more of a part
 _FILES_LOOKED_AT = 64
+_SHORT_ROW_BYTES, _MOST_ROWS = 256, 2048
 
 
 class DiskRates(NamedTuple):
@@ -30,17 +31,28 @@ class DiskRates(NamedTuple):
     input: float  # not from the page cache, unless all of it fits there and it is there now
     write: float  # to scratch, flushed
     read_back: float  # from scratch, not from the page cache
+    rows: float = math.inf  # not bytes: short rows of a file's image, from the disk
 
 
-def measure_disks(path: Path, folder: Path, threads: int, cached: bool) -> DiskRates:
-    """Time reads of the input at `path`, which may stay `cached`, and of files made in `folder`."""
+def measure_disks(
+    path: Path, folder: Path, threads: int, cached: bool, row_bytes: int = 0
+) -> DiskRates:
+    """Time reads of the input at `path`, which may stay `cached`, and of files made in `folder`.
+
+    Short rows are timed only if the length of the file's own is given.
+    """
+    places, rows = _places(path), math.inf
+    if row_bytes and not cached:
+        for place in places:
+            _forget(*place)
+        rows = _rate([partial(_read_rows, *place, row_bytes) for place in places], threads)
     files = [folder / f"probe-{number}" for number in range(_PARTS)]
     write = _rate([partial(_write, file) for file in files], threads)
     read_back = _rate([partial(_read, file, 0, False) for file in files], threads)
     for file in files:
         file.unlink(missing_ok=True)
-    reads = [partial(_read, file, offset, cached) for file, offset in _places(path)]
-    return DiskRates(_rate(reads, threads), write, read_back)
+    reads = [partial(_read, file, offset, cached) for file, offset in places]
+    return DiskRates(_rate(reads, threads), write, read_back, rows)
 
 
 def unpacking_rate(path: Path) -> float:
@@ -85,9 +97,9 @@ def _write(path: Path, deadline: float) -> int:
 
 def _read(path: Path, offset: int, cached: bool, deadline: float) -> int:
     buffer = bytearray(MIB)
+    if not cached:
+        _forget(path, offset)
     with path.open("rb", buffering=0) as file:
-        if not cached and hasattr(os, "posix_fadvise"):
-            os.posix_fadvise(file.fileno(), offset, _PART_BYTES, os.POSIX_FADV_DONTNEED)
         file.seek(offset)
         size = file.readinto(buffer)
         while (
@@ -95,3 +107,21 @@ def _read(path: Path, offset: int, cached: bool, deadline: float) -> int:
         ):
             size += more
     return size
+
+
+def _read_rows(path: Path, offset: int, row_bytes: int, deadline: float) -> int:
+    """Read a little of each row, as for a source's box, and return how many there was time for."""
+    with path.open("rb", buffering=0) as file:
+        places = range(offset + row_bytes // 2, offset + _PART_BYTES, row_bytes)[:_MOST_ROWS]
+        for count, place in enumerate(places, 1):
+            os.pread(file.fileno(), _SHORT_ROW_BYTES, place)
+            if time.monotonic() > deadline:
+                return count
+    return len(places)
+
+
+def _forget(path: Path, offset: int) -> None:
+    """Drop one part of a file from the page cache, where the system allows that."""
+    if hasattr(os, "posix_fadvise"):
+        with path.open("rb", buffering=0) as file:
+            os.posix_fadvise(file.fileno(), offset, _PART_BYTES, os.POSIX_FADV_DONTNEED)

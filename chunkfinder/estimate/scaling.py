@@ -12,6 +12,7 @@ from chunkfinder.estimate.disks import DiskRates
 from chunkfinder.estimate.trial import Trial
 
 _LEAST_GROWING = 0.25  # the share of a cost that grows with the work, whatever two timings say
+_AROUND_SOURCES = "grow masks", "screen", "measure", "source pictures"
 
 
 class Machine(NamedTuple):
@@ -21,6 +22,7 @@ class Machine(NamedTuple):
     nodes: int
     cache_bytes: int  # that a node has free for its page cache
     disks: DiskRates
+    stolen: float = 0.0  # the share of the cores' time that a virtual machine's host takes
 
 
 class Input(NamedTuple):
@@ -46,6 +48,7 @@ def stage_seconds(
     """
     disks, times = machine.disks, []
     fits = 4 * given.voxels <= machine.cache_bytes * machine.nodes
+    uncached = 1 - machine.cache_bytes * machine.nodes / given.stored_bytes
     is_copied = is_cached = False
     for stage, computed in zip(stages, unrounded or stages, strict=True):
         cpu, written = _scaled(computed, trials, given)
@@ -57,6 +60,7 @@ def stage_seconds(
             cpu += given.decoding_seconds * voxels
             from_disk = 0 if is_cached else min(passes, 1) if fits else passes
             reading = from_disk * given.stored_bytes / disks.input
+            reading = max(reading, uncached * _short_rows(stage, trials[-1], given) / disks.rows)
         is_cached |= fits and passes > 0.5
         is_copied |= stage.name in ("unpack", "convert")
         at_once = min(stage.concurrency, machine.cores) * machine.nodes
@@ -65,7 +69,7 @@ def stage_seconds(
         disk = (reading + written / disks.write) / min(machine.nodes, at_once)
         # One task computes while another waits for the disk, so the truth lies between the
         # greater of the two times and their sum.
-        times.append(math.hypot(cpu / at_once, disk))
+        times.append(math.hypot(cpu / at_once / (1 - machine.stolen), disk))
     return times
 
 
@@ -79,6 +83,14 @@ def _share_read(stage: Stage, trial: Trial) -> float:
     kind = kind_of(stage.name)
     planned = sum(other.voxels_read for other in trial.stages if kind_of(other.name) == kind)
     return min(trial.read[kind] / (4 * planned), 1) if planned and kind in trial.read else 1
+
+
+def _short_rows(stage: Stage, trial: Trial, given: Input) -> float:
+    """How many rows of the sources' boxes a stage reads, each from a place of its own."""
+    if stage.name not in _AROUND_SOURCES:
+        return 0.0
+    voxels = stage.voxels_read * _share_read(stage, trial)
+    return (voxels or trial.read.get(stage.name, 0) / 4 * given.voxels / trial.voxels) / trial.width
 
 
 def _scaled(stage: Stage, trials: Sequence[Trial], given: Input) -> tuple[float, float]:

@@ -38,6 +38,7 @@ _THREADS = 2  # enough that tasks share the caches and the memory's bandwidth, a
 # A stage pays once for the fresh memory of its first blocks. With a run's larger blocks that cost
 # would grow with the piece, and be taken for the cost of its voxels.
 _BLOCK_VOXELS = 1 << 20
+_FEWEST_SECONDS = 0.3  # the system counts them in hundredths
 _BLOCK_BYTES = 512  # the unit of getrusage's counts
 
 
@@ -57,6 +58,15 @@ class Trial:
     driver_seconds: float = 0.0  # outside the tasks
     loading_seconds: float = 0.0  # of kernels; in neither of the others
     sources: int = 0
+    width: int = 1  # of the piece's rows, which are short enough to be read whole
+    given_seconds: float = 0.0  # of CPU time that the whole machine had while the tasks ran
+    stolen_seconds: float = 0.0  # that it asked for, and its host gave to others
+
+    @property
+    def stolen(self) -> float:
+        """The share of its time that a virtual machine's busy core spent waiting for the host."""
+        asked = self.given_seconds + self.stolen_seconds
+        return self.stolen_seconds / asked if self.given_seconds >= _FEWEST_SECONDS else 0.0
 
 
 class _Unrounded(Budget):
@@ -116,7 +126,8 @@ class _Loading(event.Listener):  # type: ignore[misc]
 def run_trial(piece: Piece, whole: Plan, progress: Progress) -> Trial:
     """Search a piece and write its products on threads, by the route of the `whole` cube's plan."""
     settings, plan = piece.settings, _like(piece, whole)
-    trial, loading = Trial(math.prod(piece.cube.shape), plan.stages), _Loading()
+    shape = piece.cube.shape
+    trial, loading = Trial(math.prod(shape), plan.stages, width=shape[2]), _Loading()
 
     def runner(stage: Stage, task: Any, items: Mapping[int, Any], finished: Any) -> None:
         kind = _planned_kind(stage, plan.stages)
@@ -129,7 +140,11 @@ def run_trial(piece: Piece, whole: Plan, progress: Progress) -> Trial:
             finally:
                 seconds.append(loading.other_seconds() - began)
 
+        before = psutil.cpu_times()
         run_on_threads(stage, timed, items, finished)
+        after = psutil.cpu_times()
+        trial.given_seconds += after.user + after.system - before.user - before.system
+        trial.stolen_seconds += getattr(after, "steal", 0) - getattr(before, "steal", 0)
         trial.seconds[kind] += sum(seconds)
         trial.written[kind] += _bytes_written() - written
         if read:

@@ -31,6 +31,23 @@ def test_cpu_time_grows_with_the_voxels_and_is_shared_among_the_cores():
     assert stage_seconds([replace(stages[0], concurrency=1)], cost, GIVEN, FAST) == [2000]
 
 
+def test_the_time_that_a_host_takes_is_allowed_for():
+    (cost,) = trial({"smooth": 2})
+    cost.given_seconds, cost.stolen_seconds = 3, 1
+    shared = FAST._replace(stolen=cost.stolen)
+    assert stage_seconds(plan(CUBE, "smooth"), [cost], GIVEN, shared) == [pytest.approx(500 / 0.75)]
+    assert replace(cost, given_seconds=0.01, stolen_seconds=0.01).stolen == 0
+
+
+@pytest.mark.parametrize(("cache", "expected"), [(0, 100), (3 * 10**9, 25), (10**12, 0)])
+def test_each_uncached_row_of_a_source_is_a_wait_for_the_disk(cache, expected):
+    (cost,) = trial({"measure": 0})
+    cost.read, cost.width = {"measure": 4 * 10**4}, 100  # 100 rows, so 100,000 in the cube
+    machine = Machine(4, 1, cache, FAST.disks._replace(rows=1000))
+    seconds = stage_seconds(plan(CUBE, "measure"), [cost], GIVEN, machine)
+    assert seconds == [pytest.approx(expected)]
+
+
 def test_a_fixed_cost_is_paid_once():
     small = Trial(10**5, plan((10, 100, 100), "sample"), {"sample": 1 + 0.2})
     seconds = stage_seconds(plan(CUBE, "sample"), [small, *trial({"sample": 1 + 2})], GIVEN, FAST)

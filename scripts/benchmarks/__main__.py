@@ -103,24 +103,23 @@ class Bench:
         for stage in record["stages"]:
             if stage["peak_bytes"] > stage["projected_bytes"]:
                 self.notes.append(f"{job.name}: the stage '{stage['name']}' passed its projection.")
-        if ours.stolen > _NOTICEABLE:
-            self.notes.append(f"{job.name}: the machine's host took {ours.stolen:.0%} of the time.")
         if job.counts_found:
             truth = cube.with_name(f"{cube.stem}_truth.ecsv")
             found = self.script("cubes", "found", truth, self.work / "results/catalogue.ecsv")
             self.notes.append(f"{job.name}: {found.output.strip()}.")
-        cells = [job.name, job.cube, *_cells(ours), f"{record['sources']:,}"]
+        cells = [job.name, job.cube, *_cells(ours), *_work(ours), f"{record['sources']:,}"]
         estimating = ours.seconds > _ESTIMATE_ABOVE
         plan = self.search(job, cube, "plan", *([] if estimating else ["--no-estimate"])).output
         cells += [_after("Reading  about", plan), f"{ours.read / cube.stat().st_size:.1f}"]
         cells.append(_after("Estimated time", plan, words=2) if estimating else "")
         if (peer := self.peer(job, cube)) is None:
-            return [*cells, "", "", "", "", ""]
+            return [*cells, *[""] * 7]
         name, theirs = peer
         return [
             *cells,
             name,
             *_cells(theirs),
+            *_work(theirs),
             theirs.output,
             f"{theirs.seconds / ours.seconds:.1f}",
         ]
@@ -167,6 +166,11 @@ def _cells(cost: Cost) -> list[str]:
     return [f"{cost.seconds:.{2 if cost.seconds < 10 else 1}f}", f"{cost.peak // _MIB:,}"]
 
 
+def _work(cost: Cost) -> list[str]:
+    """The CPU time, and how long a virtual machine's cores waited for their host."""
+    return [f"{cost.cpu:.1f}", f"{cost.stolen:.0%}" if cost.stolen > _NOTICEABLE else ""]
+
+
 def _print_row(cells: list[str]) -> None:
     print("| " + " | ".join(cells) + " |", flush=True)
 
@@ -211,8 +215,8 @@ def main() -> int:
         for name in filter(chosen.__contains__, others):
             others[name](bench)
         _print_heading(
-            "Job, Cube, Seconds, Peak MiB, Sources, Planned reads, Reads, Estimate, "
-            "Beside, Its seconds, Its MiB, Its sources, Speed-up"
+            "Job, Cube, Seconds, Peak MiB, CPU, Waiting, Sources, Planned reads, Reads, Estimate, "
+            "Beside, Its seconds, Its MiB, Its CPU, Its waiting, Its sources, Speed-up"
         )
         jobs = [job for job in JOBS if job.name in chosen]
         for name, group in itertools.groupby(jobs, lambda job: job.cube):

@@ -25,6 +25,7 @@ class Cost(NamedTuple):
     output: str
     stolen: float  # the share of the time that the machine's host gave to others
     read: int  # bytes that it asked the system for, whether or not they were cached
+    cpu: float  # seconds, on all cores
 
 
 class Failed(Exception):
@@ -64,9 +65,8 @@ def run(
     if process.returncode:
         last = output.strip().rpartition("\n")[2]
         raise Failed(f"{Path(command[0]).name} ended with {process.returncode}: {last}")
-    return Cost(
-        seconds, usage.ru_maxrss * (1 if psutil.MACOS else 1024), output, stolen / seconds, read
-    )
+    peak = usage.ru_maxrss * (1 if psutil.MACOS else 1024)
+    return Cost(seconds, peak, output, stolen / seconds, read, usage.ru_utime + usage.ru_stime)
 
 
 def _bytes_read_at_exit(pid: int) -> int:

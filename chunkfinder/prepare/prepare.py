@@ -22,7 +22,6 @@ from chunkfinder.config.sections.input import (
 from chunkfinder.config.sections.search import StatisticsSettings, WaveletSettings
 from chunkfinder.config.settings import Settings
 from chunkfinder.cube.cube import Cube
-from chunkfinder.engine.blocks import Box, Grid
 from chunkfinder.engine.engine import Engine
 from chunkfinder.engine.plan.footprint import Footprint
 from chunkfinder.errors import warn
@@ -149,7 +148,7 @@ def prepare(
 
 def _reads_more(prepared: Volume, data: Volume) -> bool:
     """Whether each read needs a second cube. If not, preparing again costs less than a store."""
-    whole = Footprint.of(Grid(Box.of(data.shape), data.shape))
+    whole = Footprint.tiling(data.shape, data.shape)
     return prepared.voxels_read(whole) > data.voxels_read(whole)
 
 

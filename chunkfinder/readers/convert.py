@@ -16,6 +16,7 @@ from chunkfinder.cube.cube import Cube
 from chunkfinder.engine.checkpoint.flush import flush
 from chunkfinder.engine.engine import Engine
 from chunkfinder.engine.lifetime import open_engine, take_mpi_role
+from chunkfinder.engine.plan.budget import CACHED_VOXELS
 from chunkfinder.engine.plan.disk import check_disk
 from chunkfinder.engine.plan.nodes import plan_budget
 from chunkfinder.engine.plan.recorder import record
@@ -29,8 +30,6 @@ from chunkfinder.store.keep import find_kept, keep
 from chunkfinder.volumes.volume import Volume
 
 _STAGE = "convert"
-# A block of this size is still in the cache when it is counted and written.
-_BLOCK_VOXELS = 1 << 21
 
 
 def convert(cube: Cube, engine: Engine, in_place: bool = False) -> Volume:
@@ -128,7 +127,7 @@ def _store(cube: Cube, engine: Engine) -> Volume:
     volume = copy.copy(unpacked(cube, engine).voxels)
     if isinstance(volume, InputVolume):
         volume.align = volume.long_reads
-    kept = keep(volume, engine, _STAGE, voxels=_BLOCK_VOXELS, cube=cube.describe())
+    kept = keep(volume, engine, _STAGE, voxels=CACHED_VOXELS, cube=cube.describe())
     free_unpacked(cube, engine)
     return kept
 

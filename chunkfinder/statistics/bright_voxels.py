@@ -72,11 +72,12 @@ class BrightVoxelCache:
     folder: Path
     grid: Grid
     level: float  # no threshold below this can be served
+    both_signs: bool = False  # the voxels below minus that level are there too
 
     def save(self, box: Box, blocks: list[BrightVoxels]) -> None:
         """Save the bright voxels of all the blocks in one box of the grid."""
         if not box.size >> 32:
-            records.save(self._file(box), BrightVoxels.join(blocks, box))
+            records.save(self._file(box), BrightVoxels.join(blocks, box), flushed=False)
 
     def read(self, box: Box, level: float, most: int) -> tuple[NDArray[np.int32], Voxels] | None:
         """Return the positions (rows of z, y, x) and values of a box's voxels beyond a level.

@@ -10,6 +10,7 @@ import numpy as np
 
 from chunkfinder.engine.blocks import WHOLE_PLANES, Box, Grid, Shape
 from chunkfinder.engine.engine import Engine
+from chunkfinder.engine.plan.budget import CACHED_VOXELS
 from chunkfinder.engine.plan.footprint import Footprint
 from chunkfinder.statistics.noise import Doubles, list_workspace
 from chunkfinder.store.shards import CHUNK
@@ -49,6 +50,7 @@ def _measure_channels(volume: Volume, estimator: Estimator, name: str, engine: E
         lambda block: volume.need(block if held else (1, rows, nx)) + estimating,
         whole=WHOLE_PLANES,
         align=volume.align,
+        voxels=CACHED_VOXELS,
         reads=volume.voxels_read,
         passes=passes,
         scratch_bytes=16 * nz,
@@ -59,7 +61,7 @@ def _measure_channels(volume: Volume, estimator: Estimator, name: str, engine: E
 
 def _reading(volume: Volume, depth: int) -> float:
     """The stored voxels that a pass reads, in slabs of so many channels."""
-    return volume.voxels_read(Footprint.of(Grid(Box.of(volume.shape), (depth, *volume.shape[1:]))))
+    return volume.voxels_read(Footprint.tiling(volume.shape, (depth, *volume.shape[1:])))
 
 
 def _strip_rows(shape: Shape) -> int:

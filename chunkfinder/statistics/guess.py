@@ -147,7 +147,7 @@ class GuessCache:
 
     def save(self, box: Box, tally: GuessedTally) -> None:
         if (saved := tally.saved()) is not None:
-            records.save(self.folder / box.label, saved)
+            records.save(self.folder / box.label, saved, flushed=False)
 
     def fine_counts(self, box: Box, bins: Bins) -> NDArray[np.integer] | None:
         """Return what a `FineTally` of the box would, or None if that was not all saved."""

@@ -13,7 +13,6 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -21,7 +20,7 @@ from numpy.typing import NDArray
 
 from chunkfinder.engine.blocks import Box, Grid, Shape, triple
 from chunkfinder.engine.engine import Engine
-from chunkfinder.engine.plan.budget import Budget, Stage
+from chunkfinder.engine.plan.budget import CACHED_VOXELS, Budget, Stage
 from chunkfinder.errors import RunError
 from chunkfinder.statistics.bright_voxels import (
     BYTES_PER_BRIGHT_VOXEL,
@@ -46,6 +45,7 @@ from chunkfinder.statistics.histogram import (
     narrowed,
 )
 from chunkfinder.volumes.counts import BINS, TALLY_BYTES, Counts, Tally, counts_bytes
+from chunkfinder.volumes.sweep import grain
 from chunkfinder.volumes.volume import Volume, Voxels
 
 MADFM_PER_SIGMA = 0.6744888
@@ -56,8 +56,6 @@ _BINS_A_PASS = 24
 _FINE_BYTES = (8 + 4) * BINS * _BINS_A_PASS  # each value's count, and a narrower copy
 # Up to 1.6 million histogram entries, and the workspace for sorting their deviations.
 _HISTOGRAM_BYTES = 48 << 20
-# A block of this size is still in the cache when the next kernel reads it.
-_BLOCK_VOXELS = 1 << 21
 # A smaller cube is read again sooner than a guess is made and its files are written.
 _FEWEST_TO_GUESS = 1 << 27
 # The share of the cube that a guess is meant to read, and the most that it may.
@@ -126,7 +124,7 @@ class _Guessing:
 
     sampling: Stage
     cache: GuessCache
-    bright_folder: Path | None
+    bright: BrightVoxelCache | None  # with no blocks or level as yet
     least_level: Callable[[Counts], float] | None
 
 
@@ -140,6 +138,8 @@ class Distribution:
     least_level
         Gives a bound from below on the thresholds, from coarse counts. The voxels above it are
         saved on the way, as `bright`.
+    both_signs
+        Save those below minus that bound too.
     """
 
     def __init__(
@@ -150,9 +150,10 @@ class Distribution:
         *,
         guess: bool = False,
         least_level: Callable[[Counts], float] | None = None,
+        both_signs: bool = False,
     ) -> None:
         self._sample, self._engine, self._name = sample, engine, name
-        self._least_level = least_level
+        self._least_level, self._both_signs = least_level, both_signs
         self._guessed: tuple[Guess | None, GuessCache] | None = None
         self.bright: BrightVoxelCache | None = None
         counts = sample.volume.counts() if sample.spans_cube and not sample.flagged.any() else None
@@ -199,17 +200,20 @@ class Distribution:
     def _count_with_guess(self, sampling: Stage) -> Counts:
         sample, engine, name = self._sample, self._engine, f"{self._name}: count"
         cache = GuessCache(engine.folder("guessed bins", _count_guessing, sample))
-        folder = self._bright_folder() if self._least_level else None
-        guessing = _Guessing(sampling, cache, folder, self._least_level)
+        bright = self._bright_cache(sample.box.shape, math.inf) if self._least_level else None
+        guessing = _Guessing(sampling, cache, bright, self._least_level)
         count = partial(_count_guessing, sample, name, guessing, engine)
         counted = engine.remember(name, count, _Counted)
         self._guessed = counted.guess, cache
-        if folder is not None and counted.level is not None:
-            self.bright = BrightVoxelCache(folder, Grid(sample.box, counted.block), counted.level)
+        if bright is not None and counted.level is not None:
+            self.bright = self._bright_cache(counted.block, counted.level)
         return counted.counts
 
-    def _bright_folder(self) -> Path:
-        return self._engine.folder("bright voxels", _refine, self._sample)
+    def _bright_cache(self, block: Shape, level: float) -> BrightVoxelCache:
+        """A cache of one sign must never pass for one of both, so they have their own folders."""
+        name = "bright voxels of both signs" if self._both_signs else "bright voxels"
+        folder = self._engine.folder(name, _refine, self._sample)
+        return BrightVoxelCache(folder, Grid(self._sample.box, block), level, self._both_signs)
 
     def _split(self, bins: Bins, level: float | None) -> None:
         sample, engine, cache, guessed = self._sample, self._engine, None, None
@@ -224,9 +228,7 @@ class Distribution:
         voxels = math.prod(stage.tasks.block)
         task_bytes = _BINS_A_PASS * BINS * np.min_scalar_type(voxels).itemsize
         if level is not None:
-            cache = BrightVoxelCache(
-                self._bright_folder(), Grid(sample.box, stage.tasks.block), level
-            )
+            cache = self._bright_cache(stage.tasks.block, level)
             task_bytes += BYTES_PER_BRIGHT_VOXEL * min(voxels, MOST_BRIGHT_VOXELS)
             stage = replace(stage, files=len(stage.tasks))
         stage = replace(stage, scratch_bytes=len(stage.tasks) * task_bytes)
@@ -235,7 +237,7 @@ class Distribution:
         fine, block, saved_level = engine.remember(stage.name, refine)
         if cache is not None and saved_level is not None:
             # An earlier run may have saved them, with other blocks and another level.
-            self.bright = replace(cache, grid=Grid(sample.box, triple(block)), level=saved_level)
+            self.bright = self._bright_cache(triple(block), saved_level)
         self.histogram = self.histogram.split(bins, fine)
 
 
@@ -273,19 +275,21 @@ def _sampling(sample: Sample, budget: Budget, name: str) -> Stage | None:
     if (size := sample.box.size) < _FEWEST_TO_GUESS:
         return None
     volume, blocks = sample.volume, SAMPLES * BLOCKS_A_SAMPLE
-    stage = replace(budget, block=None).stage(
-        f"{name}: sample",
-        volume.shape,
-        lambda block: volume.need(block) + TALLY_BYTES,
-        whole=volume.whole,
-        align=volume.align,
-        voxels=min(math.ceil(size * _SAMPLED / blocks), _BLOCK_VOXELS),
-        held=SAMPLES * counts_bytes(size),
-        scratch_bytes=SAMPLES * counts_bytes(size),
-    )
-    if (read := blocks * math.prod(stage.grid.block)) > _MOST_SAMPLED * size:
-        return None
-    return replace(stage, most_tasks=SAMPLES, passes=volume.reads * read / math.prod(volume.shape))
+    for align in volume.align, grain(volume):  # the quickest blocks, or else the smallest
+        stage = replace(budget, block=None).stage(
+            f"{name}: sample",
+            volume.shape,
+            lambda block: volume.need(block) + TALLY_BYTES,
+            whole=volume.whole,
+            align=align,
+            voxels=min(math.ceil(size * _SAMPLED / blocks), CACHED_VOXELS),
+            held=SAMPLES * counts_bytes(size),
+            scratch_bytes=SAMPLES * counts_bytes(size),
+        )
+        if (read := blocks * math.prod(stage.grid.block)) <= _MOST_SAMPLED * size:
+            passes = volume.reads * read / math.prod(volume.shape)
+            return replace(stage, most_tasks=SAMPLES, passes=passes)
+    return None
 
 
 def _count_guessing(sample: Sample, name: str, guessing: _Guessing, engine: Engine) -> _Counted:
@@ -297,12 +301,12 @@ def _count_guessing(sample: Sample, name: str, guessing: _Guessing, engine: Engi
     stage = _fine_stage(sample, engine.budget, name)
     block, voxels = stage.tasks.block, math.prod(stage.tasks.block)
     task_bytes = counts_bytes(voxels) + GuessCache.file_bytes(voxels)
-    if guessing.bright_folder and guessing.least_level:
+    if guessing.bright and guessing.least_level:
         task_bytes += BYTES_PER_BRIGHT_VOXEL * min(voxels, MOST_BRIGHT_VOXELS)
         if found:
             _, spread = least_statistics(found[0])
             level = min(map(guessing.least_level, found)) - _LEVEL_MARGIN * spread
-            bright = BrightVoxelCache(guessing.bright_folder, Grid(sample.box, block), level)
+            bright = replace(guessing.bright, grid=Grid(sample.box, block), level=level)
     tasks = len(stage.tasks)
     stage = replace(stage, scratch_bytes=tasks * task_bytes, files=2 * tasks)
     task = partial(_count_and_save, sample, guess, guessing.cache, bright)
@@ -357,7 +361,7 @@ def _stage(sample: Sample, budget: Budget, name: str, workspace: int, held: int)
         lambda block: volume.need(block) + math.prod(block) + workspace,
         whole=volume.whole,
         align=volume.align,
-        voxels=_BLOCK_VOXELS,
+        voxels=CACHED_VOXELS,
         task_voxels=1 << 25,
         held=held,
         reads=volume.voxels_read,
@@ -415,7 +419,8 @@ def _saving_bright(sample: Sample, cache: BrightVoxelCache | None, batch: Grid) 
     found, room = [], MOST_BRIGHT_VOXELS
     for box in sample.blocks(batch):
         voxels = sample.read(box)
-        if cache and (bright := BrightVoxels.select(voxels, box, cache.level, room)):
+        bright = cache and BrightVoxels.select(voxels, box, cache.level, room, cache.both_signs)
+        if bright:
             found.append(bright)
             room = max(room - len(bright.values), 0)
         else:

@@ -17,7 +17,7 @@ from chunkfinder.config.settings import NoiseSettings
 from chunkfinder.engine.blocks import Box, Grid, Shape
 from chunkfinder.engine.engine import Engine
 from chunkfinder.engine.jit import kernel
-from chunkfinder.engine.plan.budget import Stage
+from chunkfinder.engine.plan.budget import BLOCK_VOXELS, CACHED_VOXELS, Stage
 from chunkfinder.engine.plan.footprint import Footprint
 from chunkfinder.statistics.noise import joint_extremes, list_noise, list_workspace
 from chunkfinder.volumes.volume import Volume, Voxels, voxel_bytes
@@ -77,6 +77,7 @@ def _measure(
         lambda block: volume.need(block) + sample_need(block, shape),
         whole=volume.whole,
         align=volume.align,
+        voxels=BLOCK_VOXELS if singly else CACHED_VOXELS,
         held=sample_held(shape),
         reads=volume.voxels_read,
     )

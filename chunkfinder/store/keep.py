@@ -48,7 +48,7 @@ def keep(
     block, and `cube` the description that lets the store serve as an input.
     """
     if in_memory:
-        return _keep_in_memory(volume, name, engine)
+        return _keep_in_memory(volume, name, voxels, engine)
     stage = storing_stage(volume, engine.budget, name, voxels)
     if (kept := find_kept(volume.key, volume.shape, engine, name)) is not None:
         return kept
@@ -161,8 +161,8 @@ def _fill_shard(compute: Callable[[Box], NDArray[Any]], array: ShardedArray, bat
     return array.write_shard(batch.box, ((box, compute(box)) for box in batch))
 
 
-def _keep_in_memory(volume: Volume, name: str, engine: Engine) -> Volume:
-    stage = storing_stage(volume, engine.budget, name, held=voxel_bytes(volume.shape))
+def _keep_in_memory(volume: Volume, name: str, voxels: int, engine: Engine) -> Volume:
+    stage = storing_stage(volume, engine.budget, name, voxels, voxel_bytes(volume.shape))
     array = np.empty(volume.shape, np.float32)
     known, tally = volume.counts(), Tally()
     task = partial(_fill, volume, array, known is None)

@@ -48,24 +48,27 @@ def cell_shape(volume: Volume, block: Shape) -> Shape:
 
 def long_rows(volume: Volume) -> int:
     """Return the least width of a block whose read brings in little of its neighbours' rows."""
-    return _grain(volume)[2]
+    return grain(volume)[2]
 
 
 def read_patches(volume: Volume, boxes: list[Box]) -> Iterator[Voxels]:
     """Yield the voxels of small boxes in turn. Neighbours in the same short rows share a read."""
     for _, in_rows in itertools.groupby(boxes, lambda box: box.slices[:2]):
         patches = list(in_rows)
-        shared = patches_width(volume, 0) == volume.shape[2]
-        for group in [patches] if shared else [[patch] for patch in patches]:
+        for group in [patches] if _shares_rows(volume) else [[patch] for patch in patches]:
             around = Box(group[0].start, group[-1].stop)
             values = volume.read(around)
             yield from (values[patch.slices_in(around)] for patch in group)
 
 
-def patches_width(volume: Volume, width: int) -> int:
-    """Return the widest read that `read_patches` makes for boxes of this width."""
-    is_computed = isinstance(volume, Derived)
-    return volume.shape[2] if long_rows(volume) == volume.shape[2] and not is_computed else width
+def patches_need(volume: Volume, patch: Shape) -> int:
+    """Return the most bytes that `read_patches` holds: one read, beside the one before it."""
+    read = (*patch[:2], volume.shape[2]) if _shares_rows(volume) else patch
+    return volume.need(read) + voxel_bytes(read)
+
+
+def _shares_rows(volume: Volume) -> bool:
+    return long_rows(volume) == volume.shape[2] and not isinstance(volume, Derived)
 
 
 def sweep(volume: Volume, start: Corners, stop: Corners, cell: Shape) -> Iterator[Read]:
@@ -102,15 +105,15 @@ def sweep(volume: Volume, start: Corners, stop: Corners, cell: Shape) -> Iterato
         yield Read(Box(tuple(first), tuple(last)), pieces[ends[n] : ends[n + 1]])
 
 
-def _grain(volume: Volume) -> Shape:
-    """The shape of the least that a read brings in."""
+def grain(volume: Volume) -> Shape:
+    """Return the shape of the least that a read brings in."""
     axes = zip(volume.whole, volume.shape, volume.align, _LARGEST_GRAIN, strict=True)
     return triple(n if whole else min(n, align, most) for whole, n, align, most in axes)
 
 
 def _cost(volume: Volume, extents: Corners) -> NDArray[np.int64]:
     """What reading boxes of these shapes costs, in voxels: those brought in, and those kept."""
-    brought = np.minimum(extents + _grain(volume) - 1, volume.shape).prod(axis=1)
+    brought = np.minimum(extents + grain(volume) - 1, volume.shape).prod(axis=1)
     kept = extents.prod(axis=1) * (_COMPUTING if isinstance(volume, Derived) else 1)
     return np.asarray(brought + kept)
 

@@ -14,13 +14,15 @@ from chunkfinder.config.settings import Settings
 from chunkfinder.detect.finders import clipping
 from chunkfinder.detect.finders.choose import choose_finder
 from chunkfinder.engine.blocks import Box
+from chunkfinder.engine.plan import budget as planning
 from chunkfinder.engine.plan.budget import DRIVER_OVERHEAD, Budget
 from chunkfinder.engine.plan.recorder import record
 from chunkfinder.errors import InputError
 from chunkfinder.filters import boxcars
 from chunkfinder.filters.boxcars import Boxcars
 from chunkfinder.prepare.prepare import Preparation, prepare
-from chunkfinder.statistics import channels
+from chunkfinder.statistics import channels, quantiles
+from chunkfinder.volumes.volume import Derived
 
 SHAPE = (26, 31, 37)
 KERNELS = {"kernels_xy": [0, 3], "kernels_z": [0, 5]}
@@ -112,6 +114,74 @@ def test_quiet_blocks_are_not_smoothed_twice(make_engine, tmp_path, monkeypatch)
     np.testing.assert_array_equal(find(cube, settings_for(), make_engine()), found)
 
 
+class Counting(Derived):
+    key, count = "counting", 0
+
+    def read(self, box):
+        self.count += box.size
+        return self.source.read(box)
+
+
+@pytest.mark.parametrize("guessing", [False, True])
+def test_the_unsmoothed_round_clips_what_the_statistics_saved(
+    make_engine, tmp_path, monkeypatch, guessing
+):
+    data = np.random.default_rng(4).normal(size=(64, 96, 128)).astype(np.float32)
+    cube = make_cube(tmp_path / "quiet.fits", data)
+    cube = replace(cube, voxels=Counting(cube.voxels))
+    if guessing:
+        monkeypatch.setattr(quantiles, "_FEWEST_TO_GUESS", 0)
+        monkeypatch.setattr(quantiles, "_MOST_SAMPLED", 1000)
+        monkeypatch.setattr(quantiles, "_SAMPLED", 1)
+    engine, settings = (
+        make_engine((20, 50, 64)),
+        settings_for({"kernels_xy": [0], "kernels_z": [0]}),
+    )
+    run, read = engine.runner, {}
+
+    def counted(stage, *rest):
+        before = cube.voxels.count
+        run(stage, *rest)
+        read[stage.name] = cube.voxels.count - before
+
+    engine.runner = counted
+    expected = np.abs(data) > 3.5 * reference.noise(data)
+    np.testing.assert_array_equal(find(cube, settings, engine), expected)
+    assert (data[expected] < 0).any()
+    assert ("statistics: sample" in read) == guessing
+    assert "kernel 0 x 0" not in read
+    assert read["kernel 0 x 0: clip"] == 0
+
+
+@pytest.mark.parametrize("clipping_first", [False, True])
+def test_the_two_finders_do_not_share_bright_voxels(make_engine, tmp_path, clipping_first):
+    data = np.random.default_rng(5).normal(size=SHAPE).astype(np.float32)
+    cube, scratch = make_cube(tmp_path / "quiet.fits", data), tmp_path / "kept"
+    plain = Settings.model_validate({"threshold": {"snr": 3}})
+    prepared = prepare(cube.voxels, cube, Preparation.of(plain), make_engine())
+    clip = settings_for({"kernels_xy": [0], "kernels_z": [0]})
+    if clipping_first:
+        find(cube, clip, make_engine(scratch=scratch))
+    mask = choose_finder(plain).find(prepared, cube, make_engine(scratch=scratch)).mask
+    saved = mask.bright.read(Box.of(SHAPE), 3.5, data.size)
+    assert saved is None if clipping_first else (saved[1] > 0).all()
+    found = find(cube, clip, make_engine(scratch=scratch))
+    np.testing.assert_array_equal(found, np.abs(data) > 3.5 * reference.noise(data))
+
+
+def test_enlarged_blocks_give_the_same_mask(make_engine, tmp_path, monkeypatch):
+    data = reference.noisy_cube((64, 128, 240))  # of which the noise is not yet sampled
+    cube, blocks = make_cube(tmp_path / "large.fits", data), []
+    monkeypatch.setattr("chunkfinder.detect.finders.smooth_and_clip._BLOCK_VOXELS", 1 << 17)
+    expected = reference.smooth_and_clip(data, BOXCARS, 3.5)
+    for fewest in (1024, 2):
+        monkeypatch.setattr(planning, "_FEWEST_ENLARGED", fewest)
+        engine = make_engine(shared=False)
+        np.testing.assert_array_equal(find(cube, settings_for(), engine), expected)
+        blocks += [timing.tasks for timing in engine.timings if timing.name == "kernel 3 x 5"]
+    assert blocks[0] > blocks[1]
+
+
 @pytest.mark.parametrize("strip", [1 << 21, 500])
 def test_rescaling_each_channel(make_engine, monkeypatch, cube, data, strip):
     def rescale(values):
@@ -145,7 +215,7 @@ def test_flagged_channels_are_as_blank(make_engine, tmp_path, data):
 
 @pytest.mark.parametrize(
     ("victim", "method", "call"),
-    [(clipping.Candidates, "__call__", 11), (clipping.Clip, "__call__", 11)],
+    [(clipping.Candidates, "__call__", 7), (clipping.Clip, "__call__", 11)],
 )
 @pytest.mark.parametrize("block", [(13, 16, 40), (26, 31, 16)])
 def test_resumes_in_any_blocks(
@@ -166,8 +236,9 @@ def test_resumes_in_any_blocks(
     engine = make_engine(block, scratch=scratch)
     found = find(cube, settings_for(), engine)
     np.testing.assert_array_equal(found, reference.smooth_and_clip(data, BOXCARS, 3.5))
-    assert engine.timings[0].name.startswith("kernel 3 x 0")
-    assert bool(engine.timings[0].reused) == (block == (13, 16, 40))
+    first = next(timing for timing in engine.timings if timing.name.startswith("kernel"))
+    assert first.name.startswith("kernel 3 x 0")
+    assert bool(first.reused) == (block == (13, 16, 40))
 
     engine = make_engine(scratch=scratch)
     np.testing.assert_array_equal(find(cube, settings_for(), engine), found)

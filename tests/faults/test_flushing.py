@@ -17,8 +17,9 @@ def state_of(status):
 
 
 def files_in(directory):
-    """The state of each file, but for those that the driver writes while tasks run."""
+    """The state of each file, but for the driver's, and the caches that a run can do without."""
     paths = (p for p in directory.rglob("*") if p.suffix not in (".journal", ".lock"))
+    paths = (p for p in paths if not p.parent.name.startswith(("bright-voxels", "guessed-bins")))
     return {state_of(path.stat()): path for path in paths if path.is_file()}
 
 

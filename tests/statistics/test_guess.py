@@ -104,6 +104,16 @@ def test_a_run_resumed_with_other_blocks_and_a_lower_level(make_engine, tmp_path
     assert_has_bright_voxels(distribution, data, 2**-9)
 
 
+def test_a_small_store_is_sampled_chunk_by_chunk(make_engine, monkeypatch):
+    monkeypatch.setattr(quantiles, "_MOST_SAMPLED", 5)
+    data, engine = draw("normal", (64, 128, 128), 8), make_engine()
+    volume = Watched(data)
+    volume.align = 16, 64, 128
+    assert_matches_numpy(distribution_of(volume, engine).summarise(), data)
+    assert engine.timings[0].name == "test: sample"
+    assert volume.passes == pytest.approx(1 + 640 * 4 * 16 * 128 / data.size)
+
+
 def test_a_region_and_flagged_channels(make_engine):
     data = draw("normal", SHAPE, 7)
     box, flagged = Box((2, 1, 3), (60, 120, 127)), np.arange(SHAPE[0]) % 3 == 0

@@ -14,13 +14,16 @@ from chunkfinder.engine.blocks import Box, Shape
 from chunkfinder.engine.plan.budget import MIB
 from chunkfinder.statistics.bright_voxels import BrightVoxelCache, BrightVoxels
 from chunkfinder.statistics.noise import MAD_TO_STD
+from chunkfinder.statistics.quantiles import least_statistics
 from chunkfinder.store.format import StoredVolume
+from chunkfinder.volumes.counts import Counts
 from chunkfinder.volumes.volume import Volume, Voxels
 
 # A block keeps what would be clipped were the noise this much below its own, but no more than a
 # hundredth of its voxels.
 _MARGIN = 0.7
 _KEPT = 0.01
+_WHOLE_MARGIN = 0.85  # likewise for the whole cube's noise, which differs by its estimator alone
 # Steps of the golden ratio fall into step with no row or plane.
 _PROBES = np.sort(np.arange(4096) * 0.6180339887 % 1)
 
@@ -51,6 +54,14 @@ class Candidates:
             self.cache.save(box, [bright])
 
 
+def least_clipped(snr: float, counts: Counts) -> float:
+    """Return a level that is likely to lie below `snr` times the noise of a cube about zero."""
+    if not counts.total:
+        return math.inf
+    middle, spread = least_statistics(counts)
+    return float(_float32_below(_WHOLE_MARGIN * snr * max(spread - abs(middle), 0)))
+
+
 def most_candidates(voxels: int) -> int:
     """Return how many of a block's voxels may be saved. The probes only estimate their share."""
     return int(3 * _KEPT * voxels) + 192
@@ -70,7 +81,8 @@ class Clip:
         (z0, y0, x0), (z1, y1, x1) = packed
         box = Box((z0, y0, 8 * x0), (z1, y1, min(8 * x1, self.volume.shape[2])))
         threshold = _float32_below(self.threshold)
-        found = self.cache.read(box, float(threshold), box.size) if self.cache else None
+        most = most_candidates(box.size)
+        found = self.cache.read(box, float(threshold), most) if self.cache else None
         if found is None:
             values = self.volume.read(box)
             bits = np.packbits(np.abs(values, out=values) > threshold, axis=2)

@@ -1,7 +1,8 @@
 """SoFiA's smooth-and-clip finder, over the whole cube at once.
 
 Each pair of kernels is a round, as its noise depends on the mask so far. A round smooths every
-block to sample the noise, then writes a new mask beside the old. No smoothed cube is stored.
+block to sample the noise, then writes a new mask beside the old. No smoothed cube is stored. The
+first round, if it does not smooth, clips the voxels that the cube's statistics saved on their way.
 """
 
 from __future__ import annotations
@@ -9,6 +10,7 @@ from __future__ import annotations
 import itertools
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -21,7 +23,13 @@ from chunkfinder.config.sections.search import (
 )
 from chunkfinder.config.settings import NoiseSettings, ScaleNoiseSettings
 from chunkfinder.cube.cube import Cube
-from chunkfinder.detect.finders.clipping import Candidates, Clip, clip_workspace, most_candidates
+from chunkfinder.detect.finders.clipping import (
+    Candidates,
+    Clip,
+    clip_workspace,
+    least_clipped,
+    most_candidates,
+)
 from chunkfinder.detect.finders.finder import Detection, Finder
 from chunkfinder.detect.finders.levels import level_of, noise_sample, statistics_of
 from chunkfinder.detect.masks import ThresholdMask, Thresholds
@@ -29,7 +37,7 @@ from chunkfinder.engine.blocks import Box, Shape, reduced, triple, with_halo
 from chunkfinder.engine.checkpoint import records
 from chunkfinder.engine.checkpoint.keys import key_of
 from chunkfinder.engine.engine import Engine
-from chunkfinder.engine.plan.budget import Budget, Stage
+from chunkfinder.engine.plan.budget import CACHED_VOXELS, Budget, Stage
 from chunkfinder.errors import InputError, warn
 from chunkfinder.filters.boxcars import Boxcars
 from chunkfinder.prepare.grid_map import GridMap
@@ -37,7 +45,7 @@ from chunkfinder.prepare.noise_scaling import measure_noise
 from chunkfinder.prepare.prepared import Prepared
 from chunkfinder.statistics.bright_voxels import BYTES_PER_BRIGHT_VOXEL, BrightVoxelCache
 from chunkfinder.statistics.channels import reads_in_strips
-from chunkfinder.statistics.quantiles import Distribution
+from chunkfinder.statistics.quantiles import Distribution, bright_workspace
 from chunkfinder.statistics.sampled import sample_held, sample_need, sampled_noise
 from chunkfinder.store.format import StoredVolume, open_store, seal
 from chunkfinder.store.keep import FILL_BYTES, fill_array, fits_in_memory, keep, release
@@ -66,6 +74,8 @@ class _Round(NamedTuple):
     noise: NoiseSettings | None
     boxcars: Boxcars | None = None
     scaling: ScaleNoiseSettings | None = None
+    follows_statistics: bool = False  # whose pass was to save its candidates, as `bright`
+    bright: BrightVoxelCache | None = None
 
 
 class _Smoothed(Derived):
@@ -123,13 +133,19 @@ class SmoothAndClipFinder(Finder):
         done, mask = _resume(bookmark, engine)
         hold = len(rounds) - done >= _WORTH_HOLDING and _can_hold(data, engine.budget)
         if hold:  # which spares each round a read
-            data = keep(data, engine, "read into memory", in_memory=True)
+            data = keep(data, engine, "read into memory", in_memory=True, voxels=CACHED_VOXELS)
         with engine.holding(voxel_bytes(data.shape) if hold else 0):
+            sample, first = noise_sample(data, cube, self.statistics), rounds[0]
+            follows = sample.spans_cube and not (done or first.boxcars or first.noise is None)
+            least = partial(least_clipped, first.level) if follows else None
+            voxels = Distribution(
+                sample, engine, "statistics", guess=True, least_level=least, both_signs=True
+            )
+            summary, counts = voxels.summarise(), voxels.counts
+            rounds[0] = first._replace(follows_statistics=follows, bright=voxels.bright)
+            del voxels  # its histogram is large
             mask = _clip_all(data, rounds, done, mask, self.method, bookmark, engine)
             sigma = sampled_noise(data, noise, engine) if self.method.kernels_xy else None
-            sample = noise_sample(data, cube, self.statistics)
-            distribution = Distribution(sample, engine, "statistics", guess=True)
-            summary = distribution.summarise()
         if sigma is not None and not sigma > 0:
             warn(
                 f"The noise of the cube is {sigma}, so smooth_and_clip has no proper threshold. It "
@@ -142,7 +158,7 @@ class SmoothAndClipFinder(Finder):
             ThresholdMask(mask, Thresholds(0.5), cube.flagged),
             prepared.searched,
             replace(found, threshold=level_of(self.threshold, middle, spread, cube)),
-            distribution.counts,
+            counts,
             both_signs=True,
             has_voxel_noise=False,
             threshold_name="Threshold, unsmoothed",
@@ -229,9 +245,12 @@ def _run_round(
         noise = measure_noise(volume, round_.scaling, engine, f"{round_.name}: rescale")
     clipped = volume if noise is None else Rescaled(volume, noise)
 
-    stage = _stage(clipped, round_.name, engine.budget)
-    threshold, cache = round_.level, None
-    if round_.noise is not None:
+    loading = bright_workspace(math.prod(shape)) if round_.follows_statistics else 0
+    stage = _stage(clipped, round_.name, engine.budget, loading)
+    threshold, cache = round_.level, round_.bright
+    if round_.noise is not None and round_.follows_statistics:
+        threshold *= sampled_noise(clipped, round_.noise, engine)
+    elif round_.noise is not None:
         cache = BrightVoxelCache(engine.folder("bright voxels", Clip, clipped), stage.grid, 0.0)
         size = BYTES_PER_BRIGHT_VOXEL * most_candidates(math.prod(stage.grid.block)) + 1024
         sampling = replace(stage, scratch_bytes=size * len(stage.grid), files=len(stage.grid))
@@ -239,7 +258,7 @@ def _run_round(
         threshold *= sampled_noise(clipped, round_.noise, engine, stage=sampling, visit=visit)
 
     stage = replace(stage, name=f"{round_.name}: clip")
-    if cache is not None:
+    if engine.known(cache is not None, planned=round_.noise is not None):
         tasks = max(math.prod(shape) // _CLIPPED_A_TASK, _FEWEST_TASKS)
         stage = replace(stage, passes=0.0, most_tasks=min(stage.most_tasks, tasks))
     clip = Clip(clipped, threshold, earlier, cache)
@@ -253,13 +272,13 @@ def _run_round(
     return StoredVolume(bits, shape, key_of(bits))
 
 
-def _stage(volume: Volume, name: str, budget: Budget) -> Stage:
+def _stage(volume: Volume, name: str, budget: Budget, workspace: int) -> Stage:
     """The blocks that a round both samples and clips. None may split a byte of the mask."""
     shape = volume.shape
 
     def need(block: Shape) -> int:
         beside = voxel_bytes(block) + clip_workspace(block)
-        return max(volume.need(block), beside) + sample_need(block, shape) + FILL_BYTES
+        return max(volume.need(block), beside) + sample_need(block, shape) + FILL_BYTES + workspace
 
     def plan(budget: Budget) -> Stage:
         align = triple(map(max, CHUNK, volume.align))

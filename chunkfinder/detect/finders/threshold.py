@@ -55,7 +55,7 @@ class ThresholdFinder(Finder):
         centre = width = main.summarise(deviation=not reconstructed)
         if reconstructed:
             residual = sample._replace(volume=Difference(data, filtered))
-            width = Distribution(residual, engine, "residual").summarise()
+            width = Distribution(residual, engine, "residual", guess=True).summarise()
         found = statistics_of(centre, width, self.statistics.robust)
 
         middle, spread = found.middle, found.spread

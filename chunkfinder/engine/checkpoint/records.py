@@ -80,8 +80,9 @@ def read(file: BinaryIO, kind: Any = None) -> Any:
     return value
 
 
-def save(path: Path, value: object) -> None:
-    with replacing(path) as temporary, temporary.open("wb") as file:
+def save(path: Path, value: object, flushed: bool = True) -> None:
+    """Save a record. One that may be lost need not be `flushed`, as its checksum shows damage."""
+    with replacing(path, flushed) as temporary, temporary.open("wb") as file:
         write(file, value)
 
 
@@ -116,17 +117,19 @@ def checksum_of_files(paths: Iterable[Path], flushing: bool = False) -> int:
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def replacing(path: Path, flushed: bool = True) -> Iterator[Path]:
     """Give a temporary name to write to, and rename it to `path` only once it is on the disk."""
     temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.part")
     try:
         yield temporary
-        flush(temporary)
+        if flushed:
+            flush(temporary)
         os.replace(temporary, path)
     except BaseException:
         temporary.unlink(missing_ok=True)
         raise
-    flush(path.parent)
+    if flushed:
+        flush(path.parent)
 
 
 def _bytes_of(array: np.ndarray) -> memoryview:

@@ -20,6 +20,8 @@ WORKER_OVERHEAD = 304 * MIB
 
 # Large enough that halos and Python's overhead are small, small enough to share out evenly.
 BLOCK_VOXELS = 1 << 23
+# For a stage with no halo: a block that stays in the cache, and that the C allocator reuses.
+CACHED_VOXELS = 1 << 21
 # Rather than go below this, run fewer tasks at once.
 _SMALLEST_BLOCK_VOXELS = 1 << 16
 # Rows are contiguous on disk and in the kernels' inner loops, so x is cut last.
@@ -157,7 +159,7 @@ class Budget:
         """
 
         def read_in(block: Shape) -> float:
-            boxes = Footprint.of(Grid(Box.of(shape), block)).padded(halo, shape)
+            boxes = Footprint.tiling(shape, block).padded(halo, shape)
             return reads(boxes) if reads else boxes.size
 
         room = self.usable - held

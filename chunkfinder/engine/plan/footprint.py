@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from chunkfinder.engine.blocks import Axes, Grid, Shape
+from chunkfinder.engine.blocks import Axes, Box, Grid, Shape
 
 Spans = list[tuple[int, int]]  # along one axis, the start and stop of each
 
@@ -24,6 +24,11 @@ class Footprint(NamedTuple):
         return Footprint(
             *([(n, min(n + step, b)) for n in range(a, b, step)] for a, b, step in axes)
         )
+
+    @staticmethod
+    def tiling(shape: Shape, block: Shape) -> Footprint:
+        """The blocks of a whole cube."""
+        return Footprint.of(Grid(Box.of(shape), block))
 
     @property
     def size(self) -> int:

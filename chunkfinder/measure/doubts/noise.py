@@ -14,7 +14,7 @@ from chunkfinder.engine.blocks import Box, Grid, Shape
 from chunkfinder.engine.engine import Engine
 from chunkfinder.measure.cutouts import Reals
 from chunkfinder.measure.doubts.surroundings import beam_area
-from chunkfinder.volumes.sweep import patches_width, read_patches
+from chunkfinder.volumes.sweep import patches_need, read_patches
 from chunkfinder.volumes.volume import Volume, voxel_bytes
 
 UNEVEN = 1.3  # times the typical noise: a 5 sigma threshold is then below 4 sigma
@@ -45,8 +45,8 @@ def find_unevenness(searched: Volume, cube: Cube, engine: Engine) -> Unevenness:
     _, rows, columns = patches[0].shape
 
     def need(block: Shape) -> int:
-        read, signs_and_copies = (block[0], rows, patches_width(searched, columns)), 3
-        return searched.need(read) + voxel_bytes(read) + signs_and_copies * voxel_bytes(block)
+        signs_and_copies = 3 * voxel_bytes(block)
+        return patches_need(searched, (block[0], rows, columns)) + signs_and_copies
 
     stage = engine.budget.stage(
         "compare the noise",

@@ -15,7 +15,7 @@ from chunkfinder.engine.plan.budget import Budget, Stage
 from chunkfinder.statistics.noise import MAD_TO_STD
 from chunkfinder.statistics.summary import Statistics
 from chunkfinder.volumes.counts import Counts
-from chunkfinder.volumes.sweep import patches_width, read_patches
+from chunkfinder.volumes.sweep import patches_need, read_patches
 from chunkfinder.volumes.volume import Volume, Voxels, voxel_bytes
 
 _PATCHES = 3  # along each sky axis
@@ -69,8 +69,8 @@ def _stage(volume: Volume, budget: Budget) -> Stage:
     read = math.prod(patch) * len(sample.rows) * len(sample.columns)
 
     def need(block: Shape) -> int:
-        widest, copies = (block[0], patch[0], patches_width(volume, patch[1])), 3
-        return volume.need(widest) + voxel_bytes(widest) + copies * voxel_bytes(block)
+        copies = 3 * voxel_bytes(block)
+        return patches_need(volume, (block[0], *patch)) + copies
 
     return budget.stage(
         "noise by channel",

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from chunkfinder.engine.plan.recorder import Plan
     from chunkfinder.estimate.calibrate import Estimate
 
-_MOST_ROWS = 11  # with the heading and the totals, a screen of 24 lines
+_MOST_ROWS = 10  # with the heading, start-up and the totals, a screen of 24 lines
 _NOTICEABLE = 0.1
 
 
@@ -50,6 +50,10 @@ def summarise_plan(
     heading = ["stage", "block (z, y, x)", "tasks", "at once"] if detail else ["step", "stages"]
     table = [[*heading, "memory", "reads", "scratch", "output", "time"]]
     table += [_cells(row, voxels, detail) for row in (rows if detail else _steps(rows))]
+    if estimate is not None and not isinstance(estimate, str):
+        table.append(
+            ["start-up and driver", *[""] * (len(table[0]) - 2), duration(estimate.driver)]
+        )
     peak = max((stage.peak for stage in stages), default=budget.overhead)
     scratch = format_bytes(plan.scratch_bytes)
     reads = sum(stage.voxels_read for stage in stages)
@@ -68,7 +72,7 @@ def summarise_plan(
             + format_bytes(4 * reads),
             f"Scratch  at most {scratch} in {short_path(settings.scratch)}",
             f"Output   {output}what the sources take, in {short_path(settings.output.directory)}",
-            f"Files    about {plan.scratch_files:,}",
+            f"Files    about {plan.scratch_files:,} in scratch, beside small checkpoints",
         ]
     )
 
@@ -117,11 +121,11 @@ def _time(estimate: Estimate | str, settings: Settings) -> list[str]:
         where = f"{cores} of this machine"
     else:
         where = f"one node like this, with {cores}; the cluster was not asked its size"
-    piece = "noise, so without sources" if estimate.is_noise else "a piece of the cube"
+    piece = "noise, no sources" if estimate.is_noise else "a piece of the cube"
     read, write = map(format_bytes, machine.disks[:2])
     if machine.stolen >= _NOTICEABLE:
-        where += f", less the {machine.stolen:.0%} that its host takes"
+        where += f" (which lose {machine.stolen:.0%} to its host)"
     return [
         f"Estimated time  {duration(estimate.seconds)} on {where}",
-        f"         from a trial on {piece}; reading {read}/s, writing {write}/s",
+        f"  from a trial on {piece}; reading {read}/s, writing {write}/s",
     ]

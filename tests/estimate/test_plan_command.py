@@ -65,7 +65,8 @@ def test_wallaby_on_2_tb_fits_a_screen_and_hides_no_reads(survey, capsys):
     assert "kernel 10 x 31" in detail
     assert "Estimated" not in detail
     total = float(re.search(r"about ([\d.]+) times the cube", detail)[1])
-    heading, *rows = brief.split("\n\n")[1].splitlines()
+    heading, *rows, start_up = brief.split("\n\n")[1].splitlines()
+    assert start_up.split()[:3] == ["start-up", "and", "driver"]
     end = heading.index("reads") + len("reads")
     assert sum(float(row[:end].split()[-1]) for row in rows) == pytest.approx(total, abs=0.15)
     assert not list(Path().iterdir())

@@ -209,8 +209,11 @@ def main() -> int:
         parser.error("no job has such a name")
 
     failed = False
-    with tempfile.TemporaryDirectory(prefix="benchmark-", dir=options.directory) as folder:
+    with contextlib.ExitStack() as stack:
+        place = tempfile.TemporaryDirectory(prefix="benchmark-", dir=options.directory)
+        folder = stack.enter_context(place)
         bench = Bench(Path(folder).absolute(), {"Duchamp": options.duchamp, "SoFiA": options.sofia})
+        stack.callback(lambda: print("", *bench.notes, sep="\n"))  # after an interruption too
         _print_heading("Job, Seconds, Peak MiB, Size")
         for name in filter(chosen.__contains__, others):
             others[name](bench)
@@ -235,7 +238,6 @@ def main() -> int:
                 bench.notes.append(f"A bare write of as many bytes as {name} took {seconds:.1f} s.")
             for path in bench.folder.glob(f"{name}.*fits"):
                 path.unlink()
-        print("", *bench.notes, sep="\n")
     return int(failed)
 
 
